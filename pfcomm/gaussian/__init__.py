@@ -1,0 +1,1 @@
+"""Complex distributions, lazy affine values and Kalman beliefs."""

@@ -1,0 +1,189 @@
+"""The Kalman measurement update, in two halves: score every candidate, update the survivors."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfcomm.gaussian.belief import Belief, Expression
+from pfcomm.gaussian.matrices import (
+    Factors,
+    adjoint,
+    concatenate,
+    diagonal,
+    factorise,
+    identity,
+    inner_product,
+    squared_modulus,
+    total,
+)
+from pfcomm.gaussian.noise import Noise
+from pfcomm.gaussian.operators import Contract, Expand, Reshape, Scale, Term, flatten_inner
+from pfcomm.gaussian.structure import VARYING
+
+
+class Observation(NamedTuple):
+    """value = loc + noise. Elements where `erased` is true say nothing."""
+
+    loc: Expression
+    noise: Noise
+    value: Tensor
+    erased: Tensor | None = None
+
+
+class _Reduced(NamedTuple):
+    """An equivalent observation, and ln p(original) − ln p(equivalent) as [1, *batch] terms."""
+
+    observation: Observation
+    corrections: list[Tensor | float]
+
+
+def _reduce(observation: Observation, scored: bool) -> _Reduced:
+    """Undo the last operators while they are scaled isometries.
+
+    If y = A·v + white noise and AᴴA = g·I, then Aᴴy / g = v + noise / g says all that y does of v.
+    A then never touches the covariance, which stays shared, and diagonal if it was.
+    """
+    (inner, term, offset), noise, value, erased = observation
+    assert term is not None
+    value = value if offset is None else value - offset
+    variance, operators = noise.variance, term.operators
+    corrections: list[Tensor | float] = []
+    while operators and variance is not None and noise.is_diagonal:
+        last = operators[-1]
+        if isinstance(last, Reshape):
+            undo = Reshape(inner, last.source)
+            if math.prod(variance.shape[: len(inner)]) == 1:
+                variance = Reshape((1,) * len(inner), (1,) * len(last.source))(variance)
+            else:
+                variance = undo(Expand(inner)(variance))
+            erased = None if erased is None else undo(erased)
+            value, inner = undo(value), last.source
+        elif isinstance(last, Scale) and last.modulus and (erased is None or last.modulus == 1):
+            if last.modulus != 1:
+                energy = last.modulus**2
+                value, variance = value / energy, variance / energy
+                corrections.append(-math.prod(inner) * math.log(energy))
+            value = value * last.factor.conj()
+        elif isinstance(last, Contract) and _separates(last, variance) and erased is None:
+            gram = _gram(last)
+            projected = last.adjoint()(value) * (1 / gram)
+            target = (*inner[: last.axis], len(last.matrix), *inner[last.axis + 1 :])
+            if scored:
+                corrections.append(_log_density(value - last(projected), variance, inner))
+                corrections.append(total(flatten_inner((math.pi * variance / gram).log(), target)))
+            value, variance, inner = projected, variance / gram, target
+        else:
+            break
+        operators = operators[:-1]
+    if len(operators) < len(term.operators):
+        noise = Noise(variance)
+    loc = Expression(inner, Term(term.source, operators), None)
+    return _Reduced(Observation(loc, noise, value, erased), corrections)
+
+
+def _separates(operator: Contract, variance: Tensor) -> bool:
+    return operator.gram is not None and variance.shape[operator.axis] == 1
+
+
+def _gram(operator: Contract) -> Tensor | float:
+    assert operator.gram is not None
+    if operator.gram != VARYING:
+        return operator.gram
+    return squared_modulus(operator.matrix[0]).sum(operator.axis, keepdim=True)
+
+
+def _log_density(error: Tensor, variance: Tensor, inner: tuple[int, ...]) -> Tensor:
+    density = -(math.pi * variance).log() - squared_modulus(error) / variance
+    return total(flatten_inner(density, inner))
+
+
+def _without_erasures(belief: Belief, observation: Observation) -> tuple[Observation, Tensor]:
+    """Zero the erased rows, and give them a noise under which zero has density 1."""
+    loc, noise, value, erased = observation
+    covariance = noise.matrix(loc.inner, belief.real)
+    if erased is None:
+        return observation, covariance
+    assert loc.term is not None
+    present = (~erased).to(covariance.dtype.to_real())
+    rows = flatten_inner(present, loc.inner)
+    rows = torch.cat([rows, rows]) if belief.real else rows
+    filler = identity(len(rows), rows) * (1 - rows) / (math.pi * (1 + belief.real))
+    loc = loc._replace(term=loc.term.then(Scale(present, None)))
+    masked = Observation(loc, noise, torch.where(erased, 0, value))
+    return masked, covariance * rows * adjoint(rows) + filler
+
+
+def _innovate(belief: Belief, observation: Observation) -> tuple[Tensor, Tensor, Factors]:
+    """The decorrelated residual, H·P, and the factors of the residual's covariance."""
+    (loc, noise, value, _), covariance = _without_erasures(belief, observation)
+    residual = belief.rows(value - belief.expect(loc), loc.inner)
+    cross = belief.project(loc, belief.covariance)
+    floor = diagonal(covariance)
+    if not noise.is_diagonal:
+        floor = floor * torch.finfo(floor.dtype).eps
+    factors = factorise(belief.project(loc, adjoint(cross)) + covariance, floor)
+    return factors.decorrelate(residual), cross, factors
+
+
+def _direct(belief: Belief, observation: Observation) -> tuple[slice, Tensor] | None:
+    if observation.erased is None and observation.noise.is_diagonal:
+        return belief.elementwise(observation.loc)
+    return None
+
+
+def _innovate_diagonal(
+    belief: Belief, observation: Observation, span: slice, gain: Tensor
+) -> tuple[Tensor, Tensor]:
+    loc, noise, value, _ = observation
+    residual = belief.rows(value - belief.expect(loc), loc.inner)
+    return residual, squared_modulus(gain) * belief.covariance[span] + noise.variances(loc.inner)
+
+
+def log_likelihood(belief: Belief, observation: Observation) -> Tensor:
+    """ln p(value), with the variables integrated out, [1, *batch]."""
+    observation, corrections = _reduce(observation, scored=True)
+    if direct := _direct(belief, observation):
+        residual, variance = _innovate_diagonal(belief, observation, *direct)
+    else:
+        residual, _, (variance, _) = _innovate(belief.dense(), observation)
+    half = 0.5 if belief.real else 1.0
+    normaliser = -half * (variance * (math.pi / half)).log()
+    density = torch.addcmul(normaliser, squared_modulus(residual), -half / variance)
+    return functools.reduce(torch.add, corrections, total(density))
+
+
+def condition(belief: Belief, observation: Observation) -> Belief:
+    """The belief given the observation."""
+    observation, _ = _reduce(observation, scored=False)
+    if direct := _direct(belief, observation):
+        return _condition_diagonal(belief, observation, *direct)
+    belief = belief.dense()
+    residual, cross, factors = _innovate(belief, observation)
+    cross = factors.decorrelate(cross)
+    gain = cross * factors.pivots.reciprocal()
+    covariance = belief.covariance - inner_product(gain, cross)
+    # The subtraction errs by a few roundings of the old variances. Adding as much keeps the
+    # result positive at any SNR and over any number of steps.
+    margin = 8 * torch.finfo(covariance.dtype).eps * diagonal(belief.covariance)
+    covariance = (covariance + adjoint(covariance)) * 0.5 + identity(len(margin), margin) * margin
+    return belief._replace(mean=belief.mean + inner_product(gain, residual), covariance=covariance)
+
+
+def _condition_diagonal(
+    belief: Belief, observation: Observation, span: slice, gain: Tensor
+) -> Belief:
+    residual, variance = _innovate_diagonal(belief, observation, span, gain)
+    ratio = belief.covariance[span] / variance
+    mean = belief.mean[span] + ratio * gain.conj() * residual
+    covariance = ratio * observation.noise.variances(observation.loc.inner)
+
+    def replace(whole: Tensor, part: Tensor) -> Tensor:
+        pieces = whole[: span.start], part, whole[span.stop :]
+        return concatenate([piece for piece in pieces if len(piece)])
+
+    return belief._replace(
+        mean=replace(belief.mean, mean), covariance=replace(belief.covariance, covariance)
+    )

@@ -1,0 +1,156 @@
+"""The linear steps that a model applies to a marginalised value, kept as a recipe.
+
+Each operator maps [*inner, columns, *batch] to [*new inner, columns, *batch]. Keeping the steps
+apart lets constants act on a covariance before the candidates multiply its size.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pfcomm.gaussian.layout import Shape
+from pfcomm.gaussian.matrices import SMALL
+
+
+class Scale(NamedTuple):
+    """An elementwise factor that leaves the inner shape as it is."""
+
+    factor: Tensor
+    modulus: float | None
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values * self.factor
+
+
+class Contract(NamedTuple):
+    """out[…, i, …] = Σₖ matrix[k, …, i, …] · values[…, k, …] along the inner `axis`.
+
+    `gram` is g where the map A has AᴴA = g·I.
+    """
+
+    matrix: Tensor
+    axis: int
+    gram: float | None
+
+    def __call__(self, values: Tensor) -> Tensor:
+        matrix, axis = self.matrix, self.axis
+        inputs, outputs = len(matrix), matrix.shape[axis + 1]
+        if matrix.numel() == inputs * outputs:
+            return _constant_product(matrix.reshape(inputs, outputs).T, values, axis)
+        if inputs > SMALL:
+            left, right = matrix.movedim(axis + 1, 1).to(values.dtype), values.movedim(axis, 0)
+            return torch.einsum("ki...,k...->i...", left, right).movedim(0, axis)
+        result = matrix[0] * values.narrow(axis, 0, 1)
+        for index in range(1, inputs):
+            result = torch.addcmul(result, matrix[index], values.narrow(axis, index, 1))
+        return result
+
+    def adjoint(self) -> "Contract":
+        """The map Aᴴ."""
+        matrix = self.matrix.transpose(0, self.axis + 1).conj().resolve_conj()
+        return Contract(matrix, self.axis, None)
+
+
+def _constant_product(matrix: Tensor, values: Tensor, axis: int) -> Tensor:
+    moved = values.movedim(axis, 0)
+    flat = moved.reshape(len(moved), -1)
+    if matrix.is_complex():
+        product = matrix @ flat
+    else:
+        planes = torch.view_as_real(flat.resolve_conj()).reshape(len(flat), -1)
+        product = torch.view_as_complex((matrix @ planes).view(len(matrix), -1, 2))
+    return product.view(len(matrix), *moved.shape[1:]).movedim(0, axis)
+
+
+class Reshape(NamedTuple):
+    """The same elements in the same order under another inner shape."""
+
+    source: Shape
+    target: Shape
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.reshape(*self.target, *values.shape[len(self.source) :])
+
+
+class Expand(NamedTuple):
+    """Inner dimensions of size 1 repeated."""
+
+    target: Shape
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.expand(*self.target, *values.shape[len(self.target) :])
+
+
+class Index(NamedTuple):
+    """Integers, slices and None, applied to the inner dimensions."""
+
+    key: tuple[Any, ...]
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values[self.key]
+
+
+class Sum(NamedTuple):
+    """A sum over one inner dimension."""
+
+    axis: int
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.sum(self.axis)
+
+
+class Transpose(NamedTuple):
+    """Two inner dimensions exchanged."""
+
+    first: int
+    second: int
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.transpose(self.first, self.second)
+
+
+class Conjugate(NamedTuple):
+    """The complex conjugate, which is linear over the reals only."""
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return values.conj().resolve_conj()
+
+
+Operator = Scale | Contract | Reshape | Expand | Index | Sum | Transpose | Conjugate
+
+
+class Term(NamedTuple):
+    """Operators applied in turn to a named variable, or to a sum of terms."""
+
+    source: Any
+    operators: tuple[Operator, ...] = ()
+
+    def then(self, operator: Operator) -> "Term":
+        """This term with one more operator."""
+        return Term(self.source, (*self.operators, operator))
+
+    def variables(self) -> set[str]:
+        """The names of the variables it reads."""
+        if isinstance(self.source, str):
+            return {self.source}
+        return set().union(*(term.variables() for term in self.source))
+
+    def conjugates(self) -> bool:
+        """Whether a conjugate appears anywhere in it."""
+        if any(isinstance(operator, Conjugate) for operator in self.operators):
+            return True
+        return not isinstance(self.source, str) and any(t.conjugates() for t in self.source)
+
+    def is_elementwise(self) -> bool:
+        """Whether element i of the result depends on element i of one variable alone."""
+        return isinstance(self.source, str) and all(
+            isinstance(operator, Scale | Reshape) for operator in self.operators
+        )
+
+
+def flatten_inner(values: Tensor, inner: Shape) -> Tensor:
+    """[*inner or 1, columns, *batch] as [rows, columns, *batch]."""
+    rest = values.shape[len(inner) :]
+    return values.expand(*inner, *rest).reshape(math.prod(inner), *rest)

@@ -1,0 +1,1 @@
+"""What a link is written with, and its simulator."""

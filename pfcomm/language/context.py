@@ -1,0 +1,114 @@
+"""The surroundings that a model runs in: precision, device, random state and constants."""
+
+import contextlib
+import copy
+import dataclasses
+import threading
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from pfcomm.errors import InputError
+from pfcomm.gaussian.layout import cast
+from pfcomm.gaussian.structure import examine, mark
+
+Model = TypeVar("Model")
+
+# Pyro's handler stack, the default dtype and the random state belong to the whole process.
+_LOCK = threading.RLock()
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    """The device, if this machine has it."""
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise InputError(f"device {str(device)!r} is not available: {reason}") from None
+
+
+@contextlib.contextmanager
+def default_precision(precision: torch.dtype) -> Iterator[None]:
+    """Set torch's default dtype for a while."""
+    with _LOCK:
+        previous = torch.get_default_dtype()
+        torch.set_default_dtype(precision)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(previous)
+
+
+class Context:
+    """A seeded random stream with a precision and a device, to be entered any number of times.
+
+    Pyro draws from torch's global generator, so the stream is swapped in and the caller's put back.
+    """
+
+    def __init__(self, seed: int, precision: torch.dtype, device: torch.device) -> None:
+        if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
+            raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
+        self.precision, self.device = precision, device
+        self._generators = [torch.default_generator]
+        if device.type == "cuda" and torch.cuda.is_available():
+            self._generators.append(torch.cuda.default_generators[device.index or 0])
+        elif device.type == "mps":
+            self._generators.append(torch.mps._get_default_mps_generator())
+        # Torch's CPU generator reads only the low 32 bits of a seed.
+        mixed = int(np.random.SeedSequence(int(seed)).generate_state(1, np.uint64)[0])
+        self._states = [
+            torch.Generator(generator.device).manual_seed(mixed).get_state()
+            for generator in self._generators
+        ]
+
+    def _swap(self) -> None:
+        for index, generator in enumerate(self._generators):
+            outer = generator.get_state()
+            generator.set_state(self._states[index])
+            self._states[index] = outer
+
+    @contextlib.contextmanager
+    def entered(self, validate: bool = False) -> Iterator[None]:
+        """Run a model here. Validation reads values, which stalls a GPU, so it is optional."""
+        on_device: Any = contextlib.nullcontext() if self.device.type == "cpu" else self.device
+        unrecorded = torch.inference_mode()
+        with default_precision(self.precision), on_device, unrecorded, pyro.poutine.block():
+            validating = torch.distributions.Distribution._validate_args
+            torch.distributions.Distribution.set_default_validate_args(validate)
+            self._swap()
+            try:
+                yield
+            finally:
+                self._swap()
+                torch.distributions.Distribution.set_default_validate_args(validating)
+
+    def prepare(self, model: Model, marked: bool = False) -> Model:
+        """A copy of a model or guide with its constants cast, and examined if `marked`."""
+        return self._copy_object(model, marked, {})
+
+    def _copy_object(self, original: Any, marked: bool, seen: dict[int, Any]) -> Any:
+        duplicate = seen[id(original)] = copy.copy(original)
+        for name, value in getattr(original, "__dict__", {}).items():
+            duplicate.__dict__[name] = self._convert(value, marked, seen)
+        return duplicate
+
+    def _convert(self, value: Any, marked: bool, seen: dict[int, Any]) -> Any:
+        if id(value) in seen:
+            return seen[id(value)]
+        if isinstance(value, Tensor):
+            converted = cast(value, self.precision, self.device)
+            return mark(converted, examine(value, self.precision)) if marked else converted
+        if type(value) is dict:
+            return {key: self._convert(item, marked, seen) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            items = [self._convert(item, marked, seen) for item in value]
+            return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            return self._copy_object(value, marked, seen)
+        if isinstance(value, torch.distributions.Distribution):
+            return self._copy_object(value, False, seen)
+        return value

@@ -1,0 +1,59 @@
+"""Functions for use inside a model. Each works alike on simulated and on marginalised values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from pyro.poutine.runtime import effectful
+from torch import Tensor
+
+from pfcomm.gaussian.affine import Affine
+from pfcomm.gaussian.structure import Structure, mark
+
+DATA_SITE = "symbol"
+
+
+@effectful(type="record")
+def _record(value: Any, event_dim: int) -> Any:
+    return value
+
+
+def record(name: str, value: Any, event_dim: int = 0) -> Any:
+    """Name a quantity, so that the simulator keeps it and a receiver can estimate it.
+
+    Args:
+        name: Its key in `Transmission.records` and `Posterior.estimates`.
+        value: [*batch, *event], returned as it is.
+        event_dim: The number of event dimensions.
+    """
+    return _record(value, event_dim, name=name)
+
+
+def stack(values: Sequence[Any]) -> Any:
+    """Stack values of shape [*batch] as [*batch, len(values)], broadcasting them first."""
+    lazy = next((value for value in values if isinstance(value, Affine)), None)
+    if lazy is None:
+        tensors = [value if isinstance(value, Tensor) else torch.tensor(value) for value in values]
+        return torch.stack(torch.broadcast_tensors(*tensors), -1)
+    slots = torch.eye(len(values), dtype=lazy.layout.precision, device=lazy.device)
+    placed = [
+        (value[..., None] if hasattr(value, "shape") else value) * slot
+        for value, slot in zip(values, slots, strict=True)
+    ]
+    return sum(placed[1:], placed[0])
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j · angle) for real `angle` in radians, known to the engine to have unit modulus."""
+    return mark(torch.complex(angle.cos(), angle.sin()), Structure(modulus=1.0))
+
+
+def bits_of(symbols: Tensor, alphabet: int) -> Tensor:
+    """The binary digits of [frames, ...] symbols, most significant first, as [frames, bits]."""
+    shifts = torch.arange(bits_per_symbol(alphabet) - 1, -1, -1, device=symbols.device)
+    return ((symbols[..., None] >> shifts) & 1).flatten(1).to(torch.uint8)
+
+
+def bits_per_symbol(alphabet: int) -> int:
+    """log2 of the alphabet's size, or 0 if that is not a whole number."""
+    return alphabet.bit_length() - 1 if alphabet & (alphabet - 1) == 0 else 0

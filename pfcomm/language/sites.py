@@ -1,0 +1,104 @@
+"""What the simulator and the engine both need to know about a Pyro site."""
+
+import contextlib
+import traceback
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pyro
+import torch
+from torch import Tensor
+from torch.distributions import Independent
+
+from pfcomm.errors import InputError, ModelError
+from pfcomm.gaussian.layout import Shape
+
+Message = Any
+
+
+def unwrap(distribution: Any) -> Any:
+    """The distribution inside any `to_event`."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def plate_shape(message: Message, nesting: int) -> Shape:
+    """The sizes of the plates around a site, with 1 on the other `nesting` dimensions."""
+    shape = [1] * nesting
+    for plate in message["cond_indep_stack"]:
+        if plate.dim is not None and plate.dim >= -nesting:
+            shape[plate.dim] = plate.size
+    return tuple(shape)
+
+
+def without_unit_plates(shape: Shape, nesting: int) -> Shape:
+    """A site's [*plates, *event] shape as users see it: plates of size 1 are left out."""
+    return (*(size for size in shape[:nesting] if size != 1), *shape[nesting:])
+
+
+class Given:
+    """Site values [frames, occurrences, ...], handed out in the order that the sites occur."""
+
+    def __init__(self, values: Mapping[str, Tensor]) -> None:
+        self.values = values
+        self._used: Counter[str] = Counter()
+        self._met: set[str] = set()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.values
+
+    def current(self, name: str, shape: Shape) -> Tensor:
+        """The value for this step, [frames, *shape]."""
+        values, index = self.values[name], self._used[name]
+        if index >= values.shape[1] or values[0, 0].numel() != torch.Size(shape).numel():
+            raise InputError(
+                f"the values given for site {name!r} have shape {list(values.shape)}; it needs"
+                f" [frames, occurrences, ...] with {torch.Size(shape).numel()} value(s) for each"
+                f" of at least {index + 1} occurrence(s)"
+            )
+        self._met.add(name)
+        return values[:, index].reshape(len(values), *shape)
+
+    def end_step(self) -> None:
+        """Move on, for the sites that occurred."""
+        self._used.update(self._met)
+        self._met.clear()
+
+
+_LIBRARIES = tuple(str(Path(str(module.__file__)).parent) for module in (torch, pyro))
+_PACKAGE = Path(__file__).parents[1]
+_ENGINE = tuple(str(_PACKAGE / part) for part in ("gaussian", "language", "inference"))
+_BRANCHING = ("Boolean value", "to Scalar", "Python scalars", "converted to an index", "0-dim")
+
+
+@contextlib.contextmanager
+def explained(last_site: Callable[[], str | None]) -> Iterator[None]:
+    """Turn a failure in a model's own code into one line with the site, the place and the mend."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, TypeError, LookupError, AttributeError, NameError) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        own = [f for f in frames if not f.filename.startswith((*_LIBRARIES, *_ENGINE))]
+        own = [frame for frame in own if frame.filename != contextlib.__file__]
+        place = f"{Path(own[-1].filename).name} line {own[-1].lineno}" if own else "the model"
+        site = last_site()
+        place += f", after site {site!r}" if site else ""
+        reason = (str(error).splitlines() or [""])[0]
+        if any(sign in reason for sign in _BRANCHING):
+            reason = (
+                "a site's value holds every frame and candidate at once, so a Python `if`, int()"
+                " or list index cannot use it; use torch.where, or index a tensor"
+            )
+        elif any(word in reason.lower() for word in ("shape", "size", "dimension")):
+            reason += (
+                "; values have batch dimensions on the left, so index with [..., i], line values"
+                " up with [..., None], and write x @ matrix.T for a matrix times a vector"
+            )
+        else:
+            reason = f"{type(error).__name__}: {reason}"
+        raise ModelError(f"{place}: {reason}") from error

@@ -1,0 +1,1 @@
+"""Constellations, codes, fading processes, pulses and framing."""
