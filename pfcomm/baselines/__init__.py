@@ -1,0 +1,1 @@
+"""Classical receivers and closed-form theory."""

@@ -1,0 +1,1 @@
+"""The engine: effect handlers, guides, selection, smoothing and the PHD filter."""

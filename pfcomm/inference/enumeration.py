@@ -1,0 +1,45 @@
+"""The joint support of a discrete site."""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Categorical
+
+from pfcomm.errors import InputError
+from pfcomm.gaussian.layout import Shape
+
+LIMIT = 4096
+"""The most children that one particle may have in a step."""
+
+
+def refuse_beyond_limit(children: int, site: str) -> None:
+    """Raise if a step has more children than `LIMIT`."""
+    if children > LIMIT:
+        count = f"{children:,}" if children < 10**9 else f"about 10^{len(str(children)) - 1}"
+        raise InputError(
+            f"enumerating site {site!r} gives {count} candidates a particle, over the limit of"
+            f" {LIMIT:,}; use the guide 'sequential', or 'prior' with moves"
+        )
+
+
+def values_of(distribution: Any, device: torch.device) -> Tensor:
+    """The support of one entry, [values, *event]."""
+    if isinstance(distribution, Categorical):
+        return torch.arange(distribution.param_shape[-1], device=device)
+    return distribution.enumerate_support(expand=False).reshape(-1, *distribution.event_shape)
+
+
+@functools.lru_cache(maxsize=32)
+def _digits(base: int, entries: int, device: torch.device) -> Tensor:
+    places = base ** torch.arange(entries - 1, -1, -1, device=device)
+    return torch.arange(base**entries, device=device)[:, None] // places % base
+
+
+def joint_support(values: Tensor, entries: Shape) -> Tensor:
+    """Every combination of `values` over `entries`, [combinations, *entries, *event]."""
+    count = math.prod(entries)
+    combined = values if count == 1 else values[_digits(len(values), count, values.device)]
+    return combined.reshape(len(combined), *entries, *values.shape[1:])

@@ -1,0 +1,68 @@
+"""What a receiver returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pfcomm.inference.resampling import least_log_weight
+from pfcomm.language.helpers import bits_of, bits_per_symbol
+
+
+@dataclasses.dataclass(frozen=True)
+class Posterior:
+    """A receiver's beliefs about a batch of frames. Pilots and reference symbols are left out.
+
+    Attributes:
+        probabilities: P(symbol | samples up to the lag), [frames, data steps, ..., alphabet].
+        symbols: The decisions, int64 [frames, data steps, ...].
+        llr: ln P(bit = 1) / P(bit = 0), [frames, bits].
+        extrinsic: `llr` less the prior that was passed in, [frames, bits].
+        bits: The decisions, uint8 [frames, bits].
+        log_evidence: ln p(samples), float64 [frames].
+        effective_sample_size: (Σw)² / Σw² before each selection, [frames, time].
+        estimates: The filtered mean of each tracked record, [frames, occurrences, ...].
+    """
+
+    probabilities: Tensor
+    symbols: Tensor
+    llr: Tensor
+    extrinsic: Tensor
+    bits: Tensor
+    log_evidence: Tensor
+    effective_sample_size: Tensor
+    estimates: dict[str, Tensor]
+
+
+def combine(parts: Sequence[Posterior], join: Callable[[list[Tensor]], Tensor]) -> Posterior:
+    """Apply `join` to each field of several posteriors."""
+
+    def joined(values: list[Any]) -> Any:
+        if isinstance(values[0], dict):
+            return {key: join([value[key] for value in values]) for key in values[0]}
+        return join(values)
+
+    names = [field.name for field in dataclasses.fields(Posterior)]
+    return Posterior(**{name: joined([getattr(part, name) for part in parts]) for name in names})
+
+
+def _label_bits(alphabet: int, like: Tensor) -> Tensor:
+    labels = torch.arange(alphabet, device=like.device)[:, None]
+    return bits_of(labels, alphabet).to(like.dtype)
+
+
+def log_likelihood_ratios(probabilities: Tensor) -> Tensor:
+    """[frames, ..., alphabet] as ln P(1) / P(0) of each bit, [frames, bits]."""
+    ones = _label_bits(probabilities.shape[-1], probabilities)
+    floor = math.exp(least_log_weight(probabilities.dtype))
+    one, zero = ((probabilities @ mask).clamp(min=floor).log() for mask in (ones, 1 - ones))
+    return (one - zero).flatten(1)
+
+
+def symbol_logits(llr: Tensor, alphabet: int, entries: int) -> Tensor:
+    """Independent bits [frames, bits] as logits [frames, data steps, entries, alphabet]."""
+    grouped = llr.reshape(len(llr), -1, entries, bits_per_symbol(alphabet))
+    return grouped @ _label_bits(alphabet, llr).T

@@ -1,0 +1,103 @@
+"""The settings of a receiver: a guide, a selection rule and a decision lag."""
+
+import dataclasses
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from pfcomm.errors import InputError, unknown
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Natural = Annotated[int, Field(ge=0)]
+
+GUIDES = ("optimal", "prior", "sequential")
+
+_NAMED: dict[str, dict[str, Any]] = {
+    "smc": {},
+    "prior": {"guide": "prior"},
+    "best": {"selection": "best"},
+    "stratified": {"selection": "stratified"},
+    "fearnhead": {"selection": "fearnhead"},
+    "sequential": {"guide": "sequential"},
+}
+NAMES = tuple(_NAMED)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Receiver:
+    """How to infer a link. The defaults are the receiver called `smc`.
+
+    Attributes:
+        particles: Hypotheses kept for each frame.
+        lag: Steps to wait before deciding a symbol. A lag as long as the frame uses all of it.
+        guide: "optimal" enumerates the discrete sites, "prior" draws them from the model, and
+            "sequential" proposes the entries of "symbol" one at a time. Or an object whose
+            `step(state, t, y)` samples sites in Pyro.
+        selection: "resample" gives each particle one child. The others choose among all
+            children: "best" the likeliest, "stratified" at random, "fearnhead" at random without
+            replacement.
+        resampling: The scheme that "resample" uses.
+        threshold: Resample when the effective sample size falls below this share of `particles`.
+        interval: Resample every so many steps instead.
+        discount: For "best": raise old weights to this power at each step.
+        merge: Merge hypotheses that share this many latest symbols; 0 merges none.
+        moves: Metropolis-Hastings moves on each step's symbols, after the "prior" guide.
+        sweeps: Greedy passes that "sequential" makes over the entries before it draws them.
+        auxiliary: Look one sample ahead when resampling (the auxiliary particle filter).
+        kernel: Liu and West's discount, near 1, to keep alive what `init` samples; None for off.
+        sampled: Names of sites to sample rather than enumerate or marginalise.
+        decision: "symbol" decides each bit by its posterior, "path" by the likeliest sequence.
+        savings: False takes the plain dense path, the reference for every shortcut.
+    """
+
+    particles: Annotated[int, Field(ge=1)] = 50
+    lag: Natural = 2
+    guide: Any = "optimal"
+    selection: Literal["resample", "best", "stratified", "fearnhead"] = "resample"
+    resampling: Literal["multinomial", "residual", "stratified", "systematic"] = "systematic"
+    threshold: Fraction = 0.5
+    interval: Annotated[int, Field(ge=1)] | None = None
+    discount: Fraction = 1.0
+    merge: Natural = 0
+    moves: Natural = 0
+    sweeps: Natural = 1
+    auxiliary: bool = False
+    kernel: Annotated[float, Field(gt=1 / 3, le=1)] | None = None
+    sampled: tuple[str, ...] = ()
+    decision: Literal["symbol", "path"] = "symbol"
+    savings: bool = True
+
+    def __post_init__(self) -> None:
+        for name, adapter in _ADAPTERS.items():
+            value = getattr(self, name)
+            try:
+                object.__setattr__(self, name, adapter.validate_python(value))
+            except pydantic.ValidationError as error:
+                raise InputError(f"{name}={value!r}: {error.errors()[0]['msg'].lower()}") from None
+        if isinstance(self.guide, str) and self.guide not in GUIDES:
+            raise unknown("guide", self.guide, GUIDES)
+        if not isinstance(self.guide, str) and not hasattr(self.guide, "step"):
+            raise InputError("a guide is one of the named ones, or has a step(state, t, y) method")
+        if self.discount != 1 and self.selection != "best":
+            raise InputError('discount applies only with selection="best"')
+        if self.merge and self.selection == "resample":
+            raise InputError('merge needs selection "best", "stratified" or "fearnhead"')
+        if self.moves and (self.guide != "prior" or self.selection != "resample"):
+            raise InputError('moves need guide="prior" and selection="resample"')
+        if self.auxiliary and (self.selection != "resample" or self.moves):
+            raise InputError('auxiliary needs selection="resample" and no moves')
+
+    @classmethod
+    def named(cls, name: str, **settings: Any) -> "Receiver":
+        """One of smc, prior, best, stratified, fearnhead and sequential, with other settings."""
+        if name not in _NAMED:
+            raise unknown("receiver", name, _NAMED)
+        for key in settings.keys() - _ADAPTERS.keys():
+            raise unknown("receiver setting", key, _ADAPTERS)
+        return cls(**{**_NAMED[name], **settings})
+
+
+_ADAPTERS: dict[str, pydantic.TypeAdapter[Any]] = {
+    name: pydantic.TypeAdapter(kind) for name, kind in Receiver.__annotations__.items()
+}

@@ -1,0 +1,53 @@
+"""Check the arrays that a caller hands in."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfcomm.errors import InputError
+from pfcomm.language.outline import Outline
+from pfcomm.language.sites import without_unit_plates
+
+
+def as_tensor(array: Any, what: str) -> Tensor:
+    """A tensor from a tensor, a NumPy array of any byte order or strides, or nested lists."""
+    if isinstance(array, Tensor):
+        return array.detach()
+    try:
+        array = np.asarray(array)
+        return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be an array of numbers") from None
+
+
+def precision_of(samples: Tensor) -> torch.dtype:
+    """Double for double-precision samples, and single for all others."""
+    return torch.float64 if samples.dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def checked(samples: Tensor, shapes: Outline, precision: torch.dtype) -> Tensor:
+    """Samples as [frames, time, *plates, *event], in the model's dtype, with NaN for erasures."""
+    expected = without_unit_plates(shapes.sample, shapes.nesting)
+    if samples.ndim < 2 or tuple(samples.shape[2:]) not in (expected, shapes.sample):
+        wanted = ", ".join(["frames", "time", *map(str, expected)])
+        raise InputError(
+            f"the samples have shape {list(samples.shape)}; this link needs [{wanted}]"
+        )
+    if samples.is_complex() and not shapes.is_complex:
+        raise InputError("the samples are complex, but this link's are real")
+    samples = samples.to(precision.to_complex() if shapes.is_complex else precision)
+    finite = samples.isfinite()
+    if missing := finite.numel() - int(finite.sum()):
+        warnings.warn(f"{missing} sample(s) are not finite and count as erasures", stacklevel=3)
+        samples = torch.where(finite, samples, torch.nan)
+    return samples.reshape(*samples.shape[:2], *shapes.sample)
+
+
+def by_step(samples: Tensor) -> list[tuple[Tensor, bool]]:
+    """Each step's samples, with frames adjacent in memory, and whether any is erased."""
+    erased = samples.isnan().movedim(1, 0).flatten(1).any(1).tolist()
+    arranged = samples.movedim(0, -1).contiguous().movedim(-1, 1)
+    return list(zip(arranged, erased, strict=True))

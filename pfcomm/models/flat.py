@@ -1,0 +1,104 @@
+"""One carrier on flat fading."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from pfcomm.gaussian.distributions import ComplexNormal
+from pfcomm.language.helpers import record
+from pfcomm.language.link import Count, Link, Positive, Probability, State
+from pfcomm.phy.constellations import Modulator
+from pfcomm.phy.fading import Fading, jakes_gains
+
+
+class Flat(Link):
+    """PSK, DPSK or QAM on flat fading: y[t] = s[t] · gain[t] + noise[t] at each antenna.
+
+    Samples are [frames, time], or [frames, time, antennas]. Records "gain".
+
+    Args:
+        modulation: A name that `constellation` accepts. DPSK starts with the reference +1.
+        fading: "butterworth", "arma" (from `ar` and `ma`), or "jakes", which is simulated as
+            such and assumed to be its AR fit.
+        doppler: fd·T.
+        order: Of the Butterworth filter or the AR fit.
+        ar: gain[t] = Σ ar[k] · gain[t−1−k] + Σ ma[k] · w[t−k], scaled to unit power.
+        ma: See `ar`.
+        rice: The power of the steady path, of phase 0, over that of the fading ones.
+        pilots: Data symbols after each pilot, or 0 for no pilots. A pilot is label 0.
+        stay: The probability that a data symbol repeats the last; None for independent symbols.
+        impulse_probability: ε, the share of noise samples that are impulses.
+        impulse_ratio: k, an impulse's variance over the background's. `snr` counts both.
+        antennas: Receive antennas, with independent fading and noise.
+    """
+
+    modulation: str = "dqpsk"
+    fading: Literal["butterworth", "arma", "jakes"] = "butterworth"
+    doppler: float = 0.05
+    order: Annotated[int, Field(ge=1, le=32)] = 3
+    ar: tuple[float, ...] = (0.99,)
+    ma: tuple[float, ...] = (1.0,)
+    rice: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    pilots: Annotated[int, Field(ge=0)] = 0
+    stay: Probability | None = None
+    impulse_probability: Probability = 0.0
+    impulse_ratio: Positive = 10.0
+    antennas: Count = 1
+
+    def setup(self) -> None:
+        self.modulator = Modulator.named(self.modulation)
+        if self.fading == "arma":
+            self.process = Fading.arma(self.ar, self.ma)
+        else:
+            self.process = getattr(Fading, self.fading)(self.doppler, self.order)
+        size = self.modulator.order
+        self.uniform = dist.Categorical(logits=torch.zeros(size))
+        if self.stay is not None:
+            self.source = torch.full((size, size), (1 - self.stay) / (size - 1))
+            self.source.fill_diagonal_(self.stay)
+        shares = torch.tensor([1 - self.impulse_probability, self.impulse_probability])
+        levels = torch.tensor([1.0, self.impulse_ratio])
+        self.allocation = dist.Categorical(shares)
+        self.noise_levels = self.noise_variance * levels / (shares @ levels)
+
+    def is_known(self, t: int) -> bool:
+        """Whether step `t` is the reference symbol or a pilot."""
+        if self.pilots:
+            return t % (self.pilots + 1) == 0
+        return t == 0 and self.modulator.differential
+
+    def label(self, state: State, t: int) -> Any:
+        """The label sent at step `t`."""
+        if self.is_known(t):
+            return 0
+        previous = state.get("symbol")
+        law = self.uniform if previous is None else dist.Categorical(self.source[previous])
+        symbol = pyro.sample("symbol", law)
+        if self.stay is not None:
+            state["symbol"] = symbol
+        return symbol
+
+    def step(self, state: State, t: int, y: Tensor | None = None) -> Any:
+        sent = self.modulator.modulate(self.label(state, t), state)
+        with pyro.plate("antennas", self.antennas):
+            law = self.process.distribution(state.get("channel"))
+            state["channel"] = channel = pyro.sample("channel", law)
+            gain = channel[..., 0]
+            if self.rice:
+                gain = (gain + self.rice**0.5) / (1 + self.rice) ** 0.5
+            variance: Any = self.noise_variance
+            if self.impulse_probability:
+                variance = self.noise_levels[pyro.sample("impulse", self.allocation)]
+            signal = sent * record("gain", gain)
+            return pyro.sample("received", ComplexNormal(signal, variance), obs=y)
+
+    def actual(self, frames: int) -> Mapping[str, Tensor]:
+        if self.fading != "jakes":
+            return {}
+        gains = jakes_gains(self.doppler, (frames, self.antennas), self.length).mT
+        return {"channel": torch.nn.functional.pad(gains[..., None], (0, self.process.size - 1))}
