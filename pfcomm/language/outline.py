@@ -1,7 +1,7 @@
 """The shapes of a link, read off its first steps and checked for the usual mistakes."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.poutine.messenger import Messenger
