@@ -1,0 +1,1 @@
+"""Real recordings: file readers and the front end."""

@@ -1,0 +1,6 @@
+"""Read the files that radios, sound cards and numerical tools save. Nothing here imports torch."""
+
+from pfcomm.recordings.readers.arrays import load_array
+from pfcomm.recordings.readers.recording import Recording, describe_recording, open_recording
+
+__all__ = ["Recording", "describe_recording", "load_array", "open_recording"]
