@@ -12,12 +12,12 @@ _SIGNATURES = {
     "WAV": rb"(RIFF|RIFX|RF64|BW64)....WAVE",
     "FLAC": rb"fLaC",
     "Ogg": rb"OggS",
-    "audio": rb"FORM....AIF[FC]|\.snd\0|caff\0|riff\x2e\x91\xcf\x11|ID3[\2-\4]\0",
+    "audio": rb"FORM....AIF[FC]|\.snd\x00|caff\x00|riff\x2e\x91\xcf\x11|ID3[\x02-\x04]\x00",
     "npy": rb"\x93NUMPY",
-    "npz": rb"PK\3\4.{26}[^\0]{1,200}?\.npy",
+    "npz": rb"PK\x03\x04.{26}[^\x00]{1,200}?\.npy",
     "MAT v7.3": rb"MATLAB 7\.3|.{512}\x89HDF",
-    "MAT": rb"MATLAB 5\.0|.{124}(\0\1IM|\1\0MI)",
-    "archive": rb"PK\3\4|.{257}ustar|\x1f\x8b\x08[\0\x08]|\xfd7zXZ\0|BZh\d1AY&SY",
+    "MAT": rb"MATLAB 5\.0|.{124}(\x00\x01IM|\x01\x00MI)",
+    "archive": rb"PK\x03\x04|.{257}ustar|\x1f\x8b\x08[\x00\x08]|\xfd7zXZ\x00|BZh\d1AY&SY",
 }
 SUFFIXES = {
     ".wav": "WAV",
@@ -42,7 +42,7 @@ def identify(head: bytes, path: Path) -> str | None:
     suffix = path.suffix.lower()
     if suffix == ".mp3":  # Its frames have no signature worth the name.
         return "audio"
-    if suffix in (".npy", ".npz", ".pkl", ".pickle") and re.match(rb"\x80[\2-\5]", head):
+    if suffix in (".npy", ".npz", ".pkl", ".pickle") and re.match(rb"\x80[\x02-\x05]", head):
         raise InputError("is a Python pickle, which is never loaded; save it with numpy.save")
     if suffix == ".mat" and head.startswith(b"# Created by Octave"):
         raise InputError("is in Octave's text format; save it with `save -v7`")
