@@ -12,8 +12,9 @@ from torch import Tensor
 from pfcomm.gaussian.distributions import ComplexNormal
 from pfcomm.language.helpers import record
 from pfcomm.language.link import Count, Link, Positive, Probability, State
+from pfcomm.phy.codes import Code, Encoder
 from pfcomm.phy.constellations import Modulator
-from pfcomm.phy.fading import Fading, jakes_gains
+from pfcomm.phy.fading import Fading, jakes_autocorrelation, jakes_gains
 
 
 class Flat(Link):
@@ -23,8 +24,10 @@ class Flat(Link):
 
     Args:
         modulation: A name that `constellation` accepts. DPSK starts with the reference +1.
-        fading: "butterworth", "arma" (from `ar` and `ma`), or "jakes", which is simulated as
-            such and assumed to be its AR fit.
+        code: A trellis code ahead of the modulator: "ungerboeck" (for 8psk), "dual-2", octal
+            generators such as "133,171", or tables. The data symbols are then its inputs.
+        fading: "butterworth", "arma" (from `ar` and `ma`), "none" (a gain of 1), or "jakes",
+            which is simulated as such and assumed to be its AR fit.
         doppler: fd·T.
         order: Of the Butterworth filter or the AR fit.
         ar: gain[t] = Σ ar[k] · gain[t−1−k] + Σ ma[k] · w[t−k], scaled to unit power.
@@ -38,8 +41,9 @@ class Flat(Link):
     """
 
     modulation: str = "dqpsk"
-    fading: Literal["butterworth", "arma", "jakes"] = "butterworth"
-    doppler: float = 0.05
+    code: Code | None = None
+    fading: Literal["butterworth", "arma", "jakes", "none"] = "butterworth"
+    doppler: Annotated[float, Field(ge=0, lt=0.5)] = 0.05
     order: Annotated[int, Field(ge=1, le=32)] = 3
     ar: tuple[float, ...] = (0.99,)
     ma: tuple[float, ...] = (1.0,)
@@ -52,11 +56,15 @@ class Flat(Link):
 
     def setup(self) -> None:
         self.modulator = Modulator.named(self.modulation)
-        if self.fading == "arma":
+        self.encoder, size = None, self.modulator.order
+        if self.code is not None and self.code != "none":
+            self.encoder = Encoder.of(self.code, self.modulator.bits)
+            size = self.encoder.trellis.inputs
+        self.steady_power = 1.0 if self.fading == "none" else self.rice / (1 + self.rice)
+        if self.fading in ("arma", "none"):
             self.process = Fading.arma(self.ar, self.ma)
         else:
             self.process = getattr(Fading, self.fading)(self.doppler, self.order)
-        size = self.modulator.order
         self.uniform = dist.Categorical(logits=torch.zeros(size))
         if self.stay is not None:
             self.source = torch.full((size, size), (1 - self.stay) / (size - 1))
@@ -66,16 +74,34 @@ class Flat(Link):
         self.allocation = dist.Categorical(shares)
         self.noise_levels = self.noise_variance * levels / (shares @ levels)
 
+    @property
+    def information_rate(self) -> float:
+        if self.encoder is None:
+            return self.modulator.bits
+        return self.encoder.trellis.input_bits / len(self.encoder.labels)
+
+    def correlation(self, lags: int) -> Tensor:
+        """E[gain[t+k] · conj(gain[t])] of the fading paths alone, complex128 [lags]."""
+        if self.fading == "jakes":
+            shape = jakes_autocorrelation(self.doppler, lags)
+        else:
+            shape = self.process.autocorrelation(lags)
+        return (1 - self.steady_power) * shape
+
     def is_known(self, t: int) -> bool:
         """Whether step `t` is the reference symbol or a pilot."""
-        if self.pilots:
-            return t % (self.pilots + 1) == 0
-        return t == 0 and self.modulator.differential
+        return self.modulator.is_known(t, self.pilots)
 
     def label(self, state: State, t: int) -> Any:
         """The label sent at step `t`."""
         if self.is_known(t):
             return 0
+        if self.encoder is None:
+            return self.symbol(state)
+        return self.encoder.label(lambda: self.symbol(state), state)
+
+    def symbol(self, state: State) -> Any:
+        """The next data symbol."""
         previous = state.get("symbol")
         law = self.uniform if previous is None else dist.Categorical(self.source[previous])
         symbol = pyro.sample("symbol", law)
@@ -89,8 +115,8 @@ class Flat(Link):
             law = self.process.distribution(state.get("channel"))
             state["channel"] = channel = pyro.sample("channel", law)
             gain = channel[..., 0]
-            if self.rice:
-                gain = (gain + self.rice**0.5) / (1 + self.rice) ** 0.5
+            if self.steady_power:
+                gain = gain * (1 - self.steady_power) ** 0.5 + self.steady_power**0.5
             variance: Any = self.noise_variance
             if self.impulse_probability:
                 variance = self.noise_levels[pyro.sample("impulse", self.allocation)]

@@ -71,6 +71,7 @@ class Modulator:
 
     points: Tensor
     differential: bool
+    square: bool
     ring: Tensor
     turns: Tensor
 
@@ -78,11 +79,20 @@ class Modulator:
     def named(cls, name: str) -> "Modulator":
         """The modulator for a name that `constellation` accepts."""
         order, family = _parse(name)
-        return cls(constellation(name), family == "dpsk", _ring(order), _positions(order))
+        points = constellation(name)
+        return cls(points, family == "dpsk", family == "qam", _ring(order), _positions(order))
 
     @property
     def order(self) -> int:
         return len(self.points)
+
+    @property
+    def bits(self) -> int:
+        return self.order.bit_length() - 1
+
+    def is_known(self, t: int, pilots: int) -> bool:
+        """Whether step `t` is the reference symbol, or a pilot with `pilots` steps between two."""
+        return t % (pilots + 1) == 0 if pilots else t == 0 and self.differential
 
     def modulate(self, label: Any, state: dict[str, Any]) -> Tensor:
         """The point sent for `label`. The phase starts at the reference, +1."""

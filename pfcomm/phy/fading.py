@@ -85,7 +85,7 @@ class Fading:
     def jakes(cls, doppler: float, order: int = 4) -> "Fading":
         """The AR process that matches the autocorrelation J0(2π · doppler · k) up to `order`."""
         _check_doppler(doppler)
-        lags = scipy.special.j0(2 * np.pi * doppler * np.arange(order + 1))
+        lags = jakes_autocorrelation(doppler, order + 1).real.numpy()
         lags[0] += JAKES_FLOOR
         return cls.arma(list(scipy.linalg.solve_toeplitz(lags[:-1], lags[1:])))
 
@@ -113,6 +113,11 @@ def _padded(coefficients: Sequence[complex], size: int) -> NDArray[Any]:
 def _check_doppler(doppler: float) -> None:
     if not 1e-6 <= doppler < 0.5:
         raise InputError(f"doppler is fd·T and must be from 1e-6 to below 0.5, not {doppler}")
+
+
+def jakes_autocorrelation(doppler: float, lags: int) -> Tensor:
+    """J0(2π · doppler · k) for k = 0 … lags − 1, complex128 [lags]."""
+    return torch.from_numpy(scipy.special.j0(2 * np.pi * doppler * np.arange(lags)) + 0j)
 
 
 def jakes_gains(doppler: float, shape: Sequence[int], steps: int, paths: int = 64) -> Tensor:
