@@ -1,0 +1,66 @@
+"""The evidence of a part of the samples, for many gains and offsets in one run."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pfcomm.inference.learning.offsets import rotated
+from pfcomm.inference.learning.pieces import choose_pieces, imagined
+from pfcomm.inference.receive import receive
+from pfcomm.inference.receiver import Receiver
+from pfcomm.language.link import Link
+
+
+def dimensions(samples: Tensor) -> Tensor:
+    """The real numbers in each frame that are not erased: dividing by g adds this × ln g."""
+    return samples.isfinite().flatten(1).sum(1) * (2 if samples.is_complex() else 1)
+
+
+def log_rms(samples: Tensor) -> float:
+    """ln of the root mean square of the finite samples, at any scale."""
+    levels = samples[samples.isfinite()].abs().cpu().double()
+    return float(levels.max().log() + (levels / levels.max()).square().mean().log() / 2)
+
+
+def _cheapest(link: Link, receiver: Receiver, seed: int) -> Receiver:
+    """A few likeliest hypotheses, where that leaves nothing to chance; or else `receiver`."""
+    receiver = dataclasses.replace(receiver, lag=0, decision="symbol")
+    if receiver.guide != "optimal" or receiver.sampled or receiver.auxiliary or receiver.kernel:
+        return receiver
+    few = Receiver.named("best", particles=max(receiver.particles // 3, 8), lag=0)
+    trial = imagined(link, 2, min(link.length, 4))
+    first, second = (receive(link, trial, few, seed=seed + n).log_evidence for n in (0, 1))
+    return few if torch.equal(first, second) else receiver
+
+
+class Evidence:
+    """Scores links against the same pieces of `samples`, with the same random numbers."""
+
+    def __init__(self, link: Link, samples: Tensor, receiver: Receiver, seed: int) -> None:
+        self.receiver, self.seed = _cheapest(link, receiver, seed), seed
+        self.pieces = choose_pieces(link, samples, functools.partial(self._of_frames, link))
+
+    def _of_frames(self, link: Link, frames: Tensor) -> Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*erasures")
+            return receive(link, frames, self.receiver, seed=self.seed).log_evidence
+
+    def __call__(
+        self, link: Link, corrections: Sequence[tuple[float, float]], stride: int = 1
+    ) -> np.ndarray:
+        """ln p of every `stride`-th piece, as given, under each (ln gain, offset)."""
+        samples, starts = (part[::stride] for part in self.pieces)
+        single = torch.complex64 if samples.is_complex() else torch.float32
+        batch = [
+            rotated((samples * math.exp(-log_gain)).to(single), offset, starts)
+            for log_gain, offset in corrections
+        ]
+        scores = self._of_frames(link, torch.cat(batch)).view(len(batch), -1).sum(1)
+        jacobians = int(dimensions(samples).sum()) * np.array(corrections)[:, 0]
+        return np.nan_to_num(scores.numpy(force=True) - jacobians, nan=-np.inf, neginf=-np.inf)
