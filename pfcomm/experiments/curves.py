@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pfcomm.errors import InputError, unknown
 from pfcomm.experiments.detectors import ENGINE_SETTINGS, Detector
+from pfcomm.experiments.identity import describe, digest
 from pfcomm.experiments.spec import Experiment, ReceiverTable, as_values
 from pfcomm.language.link import Link
 from pfcomm.language.simulation import simulate
@@ -39,6 +40,7 @@ class Curves:
 
     Attributes:
         axis: The key along x: the first swept one whose values are numbers, or else snr.
+        forced: The overrides that are not swept.
         points: In order of x.
     """
 
@@ -51,14 +53,15 @@ class Curves:
     ) -> None:
         self.experiment, self.model = experiment, model
         self._fields = {field.name for field in dataclasses.fields(model)}
+        self._links: dict[str, Link] = {}
         # A receiver's own snr is part of what its curve is, so that one is never forced.
         self._insisted = overrides.keys() & experiment.sweep.keys() - {"snr"}
-        self.sweep, self._forced = dict(experiment.sweep), dict(overrides)
+        self.sweep, self.forced = dict(experiment.sweep), dict(overrides)
         for key in overrides:
             if key in self.sweep or key == "snr":
-                self.sweep[key] = as_values(key, self._forced.pop(key))
+                self.sweep[key] = as_values(key, self.forced.pop(key))
         first = {key: values[0] for key, values in self.sweep.items()}
-        base = model(**{**experiment.parameters, **self._of_link({**first, **self._forced})})
+        base = model(**{**experiment.parameters, **self._of_link({**first, **self.forced})})
         self._check_keys(base, receivers or ())
         self.tables = self._chosen(base, receivers)
         numeric = [key for key, values in self.sweep.items() if all(map(_is_number, values))]
@@ -98,7 +101,7 @@ class Curves:
         for key in self.experiment.defaults.keys() - options:
             raise unknown("key in [defaults]:", key, options)
         valid = {*options, *self._fields}
-        for key in (*self.sweep, *self._forced):
+        for key in (*self.sweep, *self.forced):
             if key.startswith(_ASSUME):
                 if key.removeprefix(_ASSUME) not in self._fields:
                     raise unknown("setting", key, (_ASSUME + name for name in self._fields))
@@ -107,6 +110,12 @@ class Curves:
 
     def _of_link(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in values.items() if key in self._fields}
+
+    def _link(self, parameters: Mapping[str, Any]) -> Link:
+        """One object for all the receivers that share it."""
+        if (key := digest(describe(parameters))) not in self._links:
+            self._links[key] = self._in_symbol_energy(parameters)
+        return self._links[key]
 
     def _in_symbol_energy(self, parameters: Mapping[str, Any]) -> Link:
         link = self.model(**parameters)
@@ -122,13 +131,13 @@ class Curves:
 
     def _point(self, label: str, swept: Mapping[str, Any]) -> Point:
         table, experiment = self.tables[label], self.experiment
-        forced = {**self._forced, **{key: swept[key] for key in self._insisted}}
+        forced = {**self.forced, **{key: swept[key] for key in self._insisted}}
         parameters = {**experiment.parameters, **self._of_link(swept), **table.parameters}
         parameters.update(self._of_link(forced))
-        link = assumed = self._in_symbol_energy(parameters)
+        link = assumed = self._link(parameters)
         if beliefs := {**_beliefs(swept), **table.assume, **_beliefs(forced)}:
             if "snr" in beliefs:
-                assumed = self._in_symbol_energy({**parameters, **beliefs})
+                assumed = self._link({**parameters, **beliefs})
             else:
                 assumed = link.replace(**beliefs)
         detector = Detector.named(table.kind or label, link)

@@ -105,6 +105,19 @@ class Detector:
             return Receiver.named("best", **{**_GENIE, **self.settings})
         return Receiver.named(self.kind, **self.settings)
 
+    @property
+    def particles(self) -> int:
+        """The hypotheses that it keeps for a frame, or 1 if it has no such setting."""
+        if self.entry is None:
+            return self.receiver.particles
+        declared = _parameters(self.entry.function).get("particles")
+        count = self.settings.get("particles", declared and declared.default)
+        return max(count, 1) if isinstance(count, int) else 1
+
+    def theory(self, link: Link) -> Mapping[str, float]:
+        """The value of each metric, if this is a theory."""
+        return self.entry.function(link, **self.settings) if self.entry and self.is_theory else {}
+
     def told(self, link: Link, sent: Transmission) -> dict[str, Tensor]:
         """The true values that this receiver is given."""
         names = set(self.entry.told if self.entry else self.known)
@@ -133,19 +146,18 @@ class Detector:
         offered = {"seed": seed, "compiled": compiled}
         taken = {k: v for k, v in offered.items() if k in _parameters(self.entry.function)}
         arguments = {**self.settings, **taken, **({"known": known} if self.entry.told else {})}
-        # The samples are shared with other receivers, and a user's function may draw at random.
-        samples = sent.received.clone()
+        # A user's function may draw from the global generator.
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
-            return Output(self.entry.function(link, samples, **arguments))
+            return Output(self.entry.function(link, sent.received, **arguments))
 
 
 def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(function, eval_str=True).parameters
+    return inspect.signature(function).parameters
 
 
 def _checked_options(function: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
-    parameters, checked = _parameters(function), {}
+    parameters, checked = inspect.signature(function, eval_str=True).parameters, {}
     config = pydantic.ConfigDict(arbitrary_types_allowed=True)
     for name, value in options.items():
         declared = parameters.get(name)

@@ -2,7 +2,9 @@
 
 import codecs
 import contextlib
+import hashlib
 import os
+import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
@@ -59,3 +61,13 @@ def read_text(path: Path, limit: int = 2**20) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: not {encoding} text; save it as UTF-8") from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def safe_name(text: str) -> str:
+    """One path component for any text. Different texts get different names."""
+    name = re.sub(r"[^\w=.+ -]", "_", text)[:48].strip(". ")
+    reserved = re.match(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", name.lower())
+    if name and name == text and not reserved:
+        return name
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()
+    return f"{name.replace('.', '_')}~{digest[:8]}"

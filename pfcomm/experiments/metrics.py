@@ -1,6 +1,5 @@
 """Score a receiver's output against what was sent."""
 
-import importlib
 from collections.abc import Collection
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from pfcomm.baselines.registry import Detection
 from pfcomm.errors import InputError
 from pfcomm.experiments.statistics import Tally
+from pfcomm.inference.ospa import count_accuracy, ospa
 from pfcomm.language.link import Link
 from pfcomm.language.simulation import Transmission
 
@@ -50,7 +50,7 @@ def _power(values: Tensor) -> Tensor:
 
 def _accuracy(metric: str, estimated: Tensor, truth: Tensor) -> Tally:
     if metric in ("ospa", "count_accuracy"):
-        function = getattr(importlib.import_module("pfcomm.inference.ospa"), metric)
+        function = ospa if metric == "ospa" else count_accuracy
         steps = function(estimated, truth).cpu().double().reshape(len(truth), -1)
         return tally(steps.sum(1), steps.shape[1])
     squared = _power(_like(estimated, truth, "estimates") - truth)

@@ -15,7 +15,9 @@ from pfcomm.experiments import catalog
 ERROR_RATES = ("ber", "ser", "fer")
 METRICS = (*ERROR_RATES, "mse", "nmse", "rmse", "ospa", "count_accuracy")
 
-Count = Annotated[int, Field(ge=1, le=10**15)]
+MOST_FRAMES = 10**12
+
+Count = Annotated[int, Field(ge=1, le=MOST_FRAMES)]
 
 
 class _Table(pydantic.BaseModel):

@@ -1,40 +1,92 @@
 """Run an experiment."""
 
-import time
-from typing import Any
+from __future__ import annotations
 
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pfcomm.errors import InputError, ModelError
 from pfcomm.experiments import catalog, spec
-from pfcomm.experiments.curves import Curves
 from pfcomm.experiments.loading import load_model
-from pfcomm.experiments.metrics import score
-from pfcomm.experiments.statistics import Tally, interval
-from pfcomm.language.simulation import simulate
+from pfcomm.experiments.workers import open_pool
+
+if TYPE_CHECKING:
+    from pfcomm.experiments.results import Result
+    from pfcomm.language.link import Link
 
 
-def rows(name: str, settings: Any, receivers: Any, frames: int | None, seed: int) -> Any:
-    """One (receiver, x, metric, value, low, high, events, trials, seconds) a result."""
-    path = spec.locate(name)
-    experiment = spec.validated(catalog.read_toml(path), str(path))
-    curves = Curves(experiment, load_model(experiment.model, path.parent), settings, receivers)
-    stop = spec.Stop(max_frames=frames) if frames else experiment.stop
-    accuracies = [metric for metric in experiment.metrics if metric not in spec.ERROR_RATES]
-    for curve, x, link, assumed, detector in curves.points:
-        if detector.entry and detector.is_theory:
-            for metric, value in detector.entry.function(assumed, **detector.settings).items():
-                yield curve, x, metric, *[float(value)] * 3, 0, 0, 0
-            continue
-        track = (experiment.estimate,) if experiment.estimate and not detector.is_genie else ()
-        totals: dict[str, Tally] = {}
-        began = time.process_time()
-        for start in range(0, stop.max_frames, 1024):
-            sent = simulate(link, min(1024, stop.max_frames - start), seed=seed + start)
-            output = detector.detect(assumed, sent, track, seed + start + 1, False)
-            scores = score(link, sent, output.detection, accuracies, experiment.estimate)
-            totals = {k: totals.get(k, Tally()).merged(tally) for k, tally in scores.items()}
-            if stop.frame_errors and totals.get("fer", Tally()).hits >= stop.frame_errors:
-                break
-        for metric in experiment.metrics:
-            if tally := totals.get(metric):
-                limits = interval(tally, metric in (*spec.ERROR_RATES, "count_accuracy"))
-                counts = tally.amount, tally.weight, time.process_time() - began
-                yield curve, x, metric, tally.amount / tally.weight, *limits, *counts
+def run_experiment(
+    experiment: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    settings: Mapping[str, Any] | None = None,
+    receivers: Sequence[str] | None = None,
+    frames: int | None = None,
+    seed: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    device: str = "cpu",
+    progress: bool = False,
+) -> list[Result]:
+    """Measure the curves of an experiment, as `pfcomm run` does.
+
+    Args:
+        experiment: A preset's name, a TOML file, or a dictionary with the same keys. There,
+            "model" may also be a `Link` subclass or an instance of one.
+        settings: Link parameters and receiver settings that override the experiment's. A list for
+            a swept key, or for "snr", replaces its values.
+        receivers: Labels from the experiment, or any other kinds, in place of all its receivers.
+        frames: Exactly this many frames a point, in place of the stop rule.
+        seed: Fixes the result, whatever the workers. By default the experiment's, or 0.
+        out: The run folder, to resume from and to write reports in. None writes nothing.
+        workers: Local processes. A script needs no main guard.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        device: Where torch runs.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        One result for each receiver, point and metric.
+    """
+    if isinstance(experiment, Mapping):
+        checked, folder = spec.validated(experiment, ""), Path()
+    else:
+        path = spec.locate(experiment)
+        checked, folder = spec.validated(catalog.read_toml(path), str(path)), path.parent
+    if frames is not None:
+        checked.stop = spec.Stop(max_frames=_whole("frames", frames, 1, spec.MOST_FRAMES))
+    if seed is not None:
+        checked.seed = _whole("seed", seed, 0, 2**128)
+    labels = [receivers] if isinstance(receivers, str) else receivers
+    with open_pool(workers, scheduler) as pool:
+        # Imported only now, so that the workers load torch at the same time.
+        from pfcomm.experiments.curves import Curves
+        from pfcomm.experiments.running import run_curves
+
+        curves = Curves(checked, _model(checked, folder), settings or {}, labels)
+        target = None if out is None else Path(out).expanduser()
+        return run_curves(curves, target, pool, str(device), progress)
+
+
+def _whole(name: str, value: Any, least: int, most: int) -> int:
+    is_whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    if not is_whole or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:.0e}, not {value!r}")
+    return int(value)
+
+
+def _model(experiment: spec.Experiment, folder: Path) -> type[Link]:
+    """The link's class. An instance gives its parameters to the experiment."""
+    from pfcomm.language.link import Link
+
+    model = experiment.model
+    if isinstance(model, str):
+        return load_model(model, folder)
+    if isinstance(model, Link):
+        experiment.parameters = {**model.parameters, **experiment.parameters}
+        experiment.model = model = type(model)
+    if not (isinstance(model, type) and issubclass(model, Link)):
+        raise ModelError(f"model must be a name or a pfcomm.Link, not {model!r}")
+    return model

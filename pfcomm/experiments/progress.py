@@ -1,0 +1,41 @@
+"""Progress on standard error: a bar in a terminal, and plain lines in a log."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+from rich import progress
+from rich.console import Console
+
+_SECONDS_BETWEEN_LINES = 5
+
+
+@contextlib.contextmanager
+def meter(is_shown: bool) -> Iterator[Callable[[float, str], None]]:
+    """A function to call with the share that is done and what was last worked on."""
+    if is_shown and sys.stderr.isatty():
+        columns = (
+            progress.BarColumn(24),
+            progress.TaskProgressColumn(),
+            progress.TimeElapsedColumn(),
+            progress.TextColumn("{task.description}", markup=False),
+        )
+        console = Console(stderr=True)
+        with progress.Progress(
+            *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=2
+        ) as bar:
+            task = bar.add_task("", total=1)
+            yield lambda share, text: bar.update(task, completed=share, description=text)
+        return
+    due = 0.0
+
+    def say(share: float, text: str) -> None:
+        nonlocal due
+        if is_shown and (share == 1 or time.monotonic() >= due):
+            due = time.monotonic() + _SECONDS_BETWEEN_LINES
+            # Losing the log is no reason to lose the run.
+            with contextlib.suppress(OSError):
+                print(f"{int(100 * share):3d} %  {text}", file=sys.stderr, flush=True)
+
+    yield say

@@ -1,0 +1,83 @@
+"""Take a checked experiment through its jobs, the store and the reports."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from pfcomm.experiments.chunks import forget_frames
+from pfcomm.experiments.curves import Curves
+from pfcomm.experiments.identity import describe
+from pfcomm.experiments.jobs import JobMaker
+from pfcomm.experiments.progress import meter
+from pfcomm.experiments.report import Entry, Report
+from pfcomm.experiments.results import Result
+from pfcomm.experiments.schedule import Series, completed
+from pfcomm.experiments.store import Store
+from pfcomm.experiments.workers import Pool
+
+
+def _settings(curves: Curves, device: str) -> dict[str, Any]:
+    tables = {label: t.model_dump(exclude_defaults=True) for label, t in curves.tables.items()}
+    experiment = curves.experiment.model_dump(exclude={"notes", "published"}, exclude_none=True)
+    experiment.update(sweep=curves.sweep, receivers=tables)
+    return describe({"experiment": experiment, "overrides": curves.forced, "device": device})
+
+
+def run_curves(
+    curves: Curves, folder: Path | None, pool: Pool, device: str, progress: bool
+) -> list[Result]:
+    """Measure every point. Whatever can be refused is refused before `folder` is touched."""
+    make_job, experiment = JobMaker(curves.experiment, device), curves.experiment
+    jobs = [None if point.detector.is_theory else make_job(point) for point in curves.points]
+    theories = [point.detector.theory(point.assumed) for point in curves.points]
+    settings = _settings(curves, device)
+    with contextlib.ExitStack() as stack:
+        stack.callback(forget_frames)
+        store = Store(folder, settings) if folder else None
+        if store:
+            stack.enter_context(store).read({job.key for job in jobs if job})
+        # A receiver that x does not affect has one job for all its points.
+        series: dict[str, Series] = {}
+        ranks: dict[str, int] = {}
+        for job in jobs:
+            if job and job.key not in series:
+                if store and job.key in store.grids:
+                    job = dataclasses.replace(job, grid=store.grids[job.key])
+                rank = ranks.setdefault(job.source.key, len(ranks))
+                stored = store.chunks[job.key] if store else {}
+                series[job.key] = Series(job, experiment.stop, rank, stored)
+        entries = [
+            Entry(point, series[job.key] if job else None, theory)
+            for point, job, theory in zip(curves.points, jobs, theories, strict=True)
+        ]
+        report = Report(curves, entries, folder, settings)
+        _collect(list(series.values()), pool, store, report, progress)
+        results = report.checked_results()
+        if store:
+            from pfcomm.experiments.plot import write_plot  # Matplotlib is slow to import.
+
+            store.begin()
+            report.update(is_last=True)
+            write_plot(store.folder / "results.png", results, experiment.description)
+        return results
+
+
+def _collect(
+    series: list[Series], pool: Pool, store: Store | None, report: Report, progress: bool
+) -> None:
+    has_news = False
+    try:
+        with meter(progress) as show:
+            for each, chunk, measurement in completed(series, pool):
+                if store:
+                    store.append(each.job, chunk, measurement)
+                each.add(chunk, measurement)
+                has_news = True
+                report.update()
+                show(sum(other.progress for other in series) / len(series), report.status(each))
+    except KeyboardInterrupt:
+        if has_news:
+            with contextlib.suppress(OSError):
+                report.update(is_last=True)
+        raise

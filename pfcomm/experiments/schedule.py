@@ -1,0 +1,90 @@
+"""Decide which chunk runs next, and when a point has had enough."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+from pfcomm.experiments.chunks import Chunk, Job, Measurement
+from pfcomm.experiments.spec import Stop
+from pfcomm.experiments.statistics import Tally
+from pfcomm.experiments.workers import Pool
+
+
+class Series:
+    """A job's chunks, counted in order so that the total is the same whichever finished first.
+
+    Attributes:
+        rank: Jobs of a lower rank run first.
+        frames: The frames counted so far.
+    """
+
+    def __init__(self, job: Job, stop: Stop, rank: int, stored: dict[Chunk, Measurement]) -> None:
+        self.job, self.stop, self.rank = job, stop, rank
+        self.frames, self.seconds = 0, 0.0
+        self.tallies: dict[str, Tally] = {}
+        self.preview: dict[str, Any] = {}
+        self._waiting, self._issued = stored, 0
+        self._count()
+
+    @property
+    def progress(self) -> float:
+        """The share of the stop rule that has been met."""
+        if self.frames and not self.tallies:
+            return 1.0
+        errors = self.tallies.get("fer", Tally()).hits
+        by_errors = errors / self.stop.frame_errors if self.stop.frame_errors else 0
+        return min(max(self.frames / self.stop.max_frames, by_errors), 1.0)
+
+    @property
+    def is_finished(self) -> bool:
+        return self.progress == 1
+
+    def _chunk_at(self, start: int) -> Chunk:
+        return self.job.grid.chunk_at(start, self.stop.max_frames)
+
+    def _count(self) -> None:
+        while not self.is_finished and (chunk := self._chunk_at(self.frames)) in self._waiting:
+            tallies, seconds, preview = self._waiting.pop(chunk)
+            self.tallies = {k: self.tallies.get(k, Tally()).merged(t) for k, t in tallies.items()}
+            self.frames, self.seconds = chunk.stop, self.seconds + seconds
+            self.preview = self.preview or preview
+        self._issued = max(self._issued, self.frames)
+        while (chunk := self._chunk_at(self._issued)) in self._waiting:
+            self._issued = chunk.stop
+
+    def add(self, chunk: Chunk, measurement: Measurement) -> None:
+        """Count a chunk, once all before it are in."""
+        self._waiting[chunk] = measurement
+        self._count()
+
+    @property
+    def has_more(self) -> bool:
+        """Whether a chunk that may be needed has yet to be issued."""
+        return not self.is_finished and self._issued < self.stop.max_frames
+
+    @property
+    def priority(self) -> tuple[int, int, int]:
+        """Chunks that are surely needed come before those that the stop rule may yet spare."""
+        lead = self._issued - self.frames if self.stop.frame_errors else 0
+        return lead, self.rank, self._issued
+
+    def issue(self) -> Chunk:
+        """The next chunk to run."""
+        chunk = self._chunk_at(self._issued)
+        self._issued = chunk.stop
+        self._count()
+        return chunk
+
+
+def completed(series: Sequence[Series], pool: Pool) -> Iterator[tuple[Series, Chunk, Measurement]]:
+    """Keep the pool busy until every series is finished. The caller must `add` what is yielded."""
+    running: dict[Future[Measurement], tuple[Series, Chunk]] = {}
+    while series := [each for each in series if not each.is_finished]:
+        slots = pool.slots()
+        while len(running) < slots and (wanting := [each for each in series if each.has_more]):
+            chosen = min(wanting, key=lambda each: each.priority)
+            chunk = chosen.issue()
+            running[pool.submit(chosen.job, chunk)] = chosen, chunk
+        # The timeout lets workers that have joined since be given something.
+        for future in wait(running, 1, FIRST_COMPLETED).done:
+            yield *running.pop(future), future.result()
