@@ -1,0 +1,212 @@
+"""List decoding: try the likeliest corrections of a damaged frame against its CRC.
+
+Symbol errors are independent, while the bit errors that they cause are not. So corrections flip
+symbols, and each is followed through the descrambler, the flags and the bit stuffing.
+
+A wrong correction passes the CRC once in 2¹⁵: the 16th bit checks parity, which NRZI keeps. A
+correction of probability p that passes is therefore wrong with odds of about
+
+    (others that pass + 2⁻¹⁵ · (those not yet tried + DOUBT · all)) / p,
+
+in which each term is the probability of corrections that make a well-formed frame.
+"""
+
+import dataclasses
+import heapq
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfcomm.phy import framing
+from pfcomm.phy.framing import FLAG, LONGEST_BITS, SHORTEST
+
+LIST = 2048
+"""The most corrections tried on a frame."""
+
+RISK = 0.003
+"""The largest odds of being wrong at which a repair is accepted."""
+
+DOUBT = 0.02
+"""The share of damaged frames taken to have a fault that the reliabilities do not show."""
+
+_CHANCE = 2.0**-15
+_WEAK = 9.0  # The most in |LLR| that is spent on making or breaking flags.
+_FREE = 128  # The least reliable symbols that a correction chooses among.
+_HEADER = 120  # Bits that hold the two addresses, with room for stuffing.
+_HEADER_LIST = 32
+_ENDS = 6
+_ONES = re.compile("111111")
+
+
+class Match(NamedTuple):
+    """A frame's bytes without the CRC, its first bit, and the first bit of its closing flag."""
+
+    data: bytes
+    start: int
+    end: int
+
+
+@dataclasses.dataclass
+class _Reading:
+    """A guess at where a frame ends. `forced` are the flips that put its flags there."""
+
+    end: int
+    forced: tuple[int, ...]
+    cost: float
+    untried: float = 0.0
+    tried: int = 0
+    formed: int = 0
+
+    @property
+    def rivals(self) -> float:
+        """The probability of its well-formed corrections that have not been tried."""
+        return max(self.untried, 0) * (self.formed + 1) / (self.tried + 1)
+
+
+def likeliest(costs: list[float], masks: list[int]) -> Iterator[tuple[float, int]]:
+    """Every subset, cheapest first, as its total of ascending `costs` and the XOR of its masks."""
+    yield 0.0, 0
+    heap = [(costs[0], 0, masks[0])] if costs else []
+    while heap:
+        cost, last, mask = heapq.heappop(heap)
+        yield cost, mask
+        if (following := last + 1) < len(costs):
+            cost, mask = cost + costs[following], mask ^ masks[following]
+            heapq.heappush(heap, (cost, following, mask))
+            heapq.heappush(heap, (cost - costs[last], following, mask ^ masks[last]))
+
+
+class Repairer:
+    """Repairs frames in one run of symbols with log-likelihood ratios `llr` [n]."""
+
+    def __init__(self, llr: NDArray[Any], delays: tuple[int, ...]) -> None:
+        self.costs = abs(llr).astype(np.float64)
+        self.delays, self.memory = delays, delays[-1]
+        bits = framing.line_decode(llr > 0, delays)
+        self.text = framing.as_text(bits)
+        self._error = sum(1 << (self.memory - delay) for delay in delays)
+        self._find_flags(bits)
+
+    def _find_flags(self, bits: NDArray[np.uint8]) -> None:
+        """The places of flags, whole or one flip away, with that symbol (or −1) and its cost."""
+        count = len(bits) - 7
+        wrong = np.convolve(bits, 1 << np.arange(8), "valid") ^ int(FLAG, 2)
+        costs, flips = np.where(wrong == 0, 0, np.inf), np.full(count, -1)
+        for offset in range(-self.memory, 8):
+            if pattern := self._mask(offset, 0, 8):
+                places = np.flatnonzero(wrong == pattern)
+                places = places[places + offset >= 0]
+                places = places[self.costs[places + offset] < costs[places]]
+                costs[places], flips[places] = self.costs[places + offset], places + offset
+        self.flags = np.flatnonzero(costs < _WEAK)
+        self._flag_costs, self._flag_flips = costs, flips
+
+    def _mask(self, symbol: int, first: int, last: int) -> int:
+        """The bits from `first` up to `last` that a symbol's flip changes, as a number."""
+        shift = last - 1 - symbol - self.memory
+        moved = self._error << shift if shift >= 0 else self._error >> -shift
+        return moved & ((1 << (last - first)) - 1)
+
+    def _mending(self, flag: int) -> tuple[int, ...]:
+        return () if self._flag_flips[flag] < 0 else (int(self._flag_flips[flag]),)
+
+    def _corrections(
+        self, flag: int, last: int, forced: tuple[int, ...], closed: bool
+    ) -> tuple[float, Iterator[tuple[float, int]]]:
+        """The bits from the end of a flag up to `last`, likeliest first, each with its cost.
+
+        Symbols that shape the flags stay as `forced` leaves them. Also returns −ln P of the
+        first among them all.
+        """
+        first = flag + 8
+        bits = int(self.text[first:last], 2)
+        for symbol in forced:
+            bits ^= self._mask(symbol, first, last)
+        costs = self.costs[first : last - self.memory * closed].copy()
+        costs[[symbol - first for symbol in forced if 0 <= symbol - first < len(costs)]] = np.inf
+        free = np.argsort(costs, kind="stable")[:_FREE]
+        masks = [self._mask(first + place, first, last) for place in free.tolist()]
+        flips = likeliest(costs[free].tolist(), masks)
+        return np.log1p(np.exp(-costs)).sum(), ((cost, bits ^ mask) for cost, mask in flips)
+
+    def _may_open(self, flag: int) -> bool:
+        """Whether a few flips could put call signs after a flag."""
+        first = flag + 8
+        if first + 8 * SHORTEST + 24 > len(self.text) or self.text.startswith(FLAG, first):
+            return False
+        headers = self._corrections(flag, first + _HEADER, self._mending(flag), False)[1]
+        return any(
+            framing.has_addresses(framing.as_bytes(framing.unstuffed(f"{bits:0{_HEADER}b}")))
+            for _, bits in itertools.islice(headers, _HEADER_LIST)
+        )
+
+    def _bits(self, first: int, last: int, flips: tuple[int, ...]) -> str:
+        bits = int(self.text[first:last], 2)
+        for symbol in flips:
+            bits ^= self._mask(symbol, first, last)
+        return f"{bits:0{last - first}b}"
+
+    def _readings(self, flag: int, limit: int) -> list[_Reading]:
+        """The likeliest ends of a frame: at a flag, whole or mended, after breaking any before."""
+        first = flag + 8
+        limit = min(limit, first + LONGEST_BITS + 8)
+        readings = []
+        paths = [(0.0, first, self._mending(flag))]
+        for _ in range(2 * _ENDS):
+            if not paths:
+                break
+            spent, reached, forced = heapq.heappop(paths)
+            text = self._bits(first, limit, forced)
+            found = _ONES.search(text)
+            ones = first + found.start() if found else limit
+            for end in self.flags[
+                slice(*np.searchsorted(self.flags, [reached, ones + 1]))
+            ].tolist():
+                flips = tuple({*forced, *self._mending(end)})
+                long_enough = first + 8 * (SHORTEST + 2) <= end <= limit - 8
+                if long_enough and self._bits(end, end + 8, flips) == FLAG:
+                    readings.append(_Reading(end, flips, spent + self._flag_costs[end]))
+            culprits = {ones + bit - delay for bit in range(6) for delay in self.delays}
+            for symbol in culprits - set(forced) if found else ():
+                if symbol >= first and (cost := spent + self.costs[symbol]) < _WEAK:
+                    heapq.heappush(paths, (cost, ones, (*forced, symbol)))
+        return sorted(readings, key=lambda reading: reading.cost)[:_ENDS]
+
+    def _candidates(self, flag: int, reading: _Reading) -> Iterator[tuple[float, int, _Reading]]:
+        """(probability, bits, reading), likeliest first."""
+        surprise, corrections = self._corrections(flag, reading.end, reading.forced, True)
+        reading.untried = math.exp(-reading.cost)
+        return ((math.exp(-reading.cost - surprise - c), bits, reading) for c, bits in corrections)
+
+    def repair(self, flag: int, limit: int) -> Match | None:
+        """The frame that opens with the flag at `flag` and closes by `limit`, if it is sure."""
+        if not self._may_open(flag):
+            return None
+        first, readings = flag + 8, self._readings(flag, limit)
+        streams = [self._candidates(flag, reading) for reading in readings]
+        candidates = heapq.merge(*streams, key=lambda candidate: -candidate[0])
+        passed: dict[Match, float] = {}
+        formed = 0.0
+        for rank, (probability, bits, reading) in enumerate(itertools.islice(candidates, LIST)):
+            reading.untried -= probability
+            reading.tried += 1
+            frame = framing.unframed(f"{bits:0{reading.end - first}b}")
+            if frame is not None and framing.has_addresses(frame):
+                reading.formed += 1
+                formed += probability
+                if framing.crc_matches(frame):
+                    passed.setdefault(Match(frame[:-2], first, reading.end), probability)
+            if passed or rank % 16 == 0:
+                untried = sum(reading.rivals for reading in readings)
+                best, *others = [*passed.values()] or [probability]
+                doubt = sum(others) + _CHANCE * DOUBT * (formed + untried)
+                if passed and doubt + _CHANCE * untried < RISK * best:
+                    return next(iter(passed))
+                if doubt + _CHANCE * max(untried - probability * (LIST - rank), 0) >= RISK * best:
+                    break
+        return None

@@ -1,0 +1,75 @@
+"""A block of samples made ready for the search: complex, at unit scale, with or without tones."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.fft
+import scipy.ndimage
+import scipy.signal
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+TONE_WINDOW = 1024
+"""Symbols in a window of the search for tones. A notch is a few of its bins wide."""
+
+TONE_RATIO = 15.0
+"""A tone's power over that of the bins around it: 17 dB under all that a symbol rate holds."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """Complex samples, with time in symbols and frequency in cycles a symbol, both nominal.
+
+    Attributes:
+        samples: complex64 [n], zero where they are missing.
+        missing: bool [n].
+        oversampling: Samples a symbol.
+        one_sided: Whether the recording is real, so that only positive frequencies count.
+        scale: What the samples were divided by.
+    """
+
+    samples: NDArray[Any]
+    missing: NDArray[Any]
+    oversampling: float
+    one_sided: bool
+    scale: float
+
+    @classmethod
+    def of(cls, samples: NDArray[Any], oversampling: float) -> "Block":
+        """From real or complex samples of any scale and offset, with NaN where they are missing."""
+        missing = ~np.isfinite(samples)
+        values = np.where(missing, 0, samples)
+        scale = float(np.abs(values).max()) or 1.0
+        values /= scale
+        values -= values.sum() / max(np.count_nonzero(~missing), 1)
+        values[missing] = 0
+        one_sided = not np.iscomplexobj(values)
+        if one_sided:
+            size = scipy.fft.next_fast_len(len(values), real=True)
+            positive = scipy.fft.rfft(values.astype(np.float32), size)
+            values = scipy.fft.ifft(positive, size)[: len(values)]
+        return cls(values.astype(np.complex64, copy=False), missing, oversampling, one_sided, scale)
+
+    def without_tones(self) -> tuple["Block", NDArray[Any]]:
+        """The block with a notch on every line that lasts half of it, and their frequencies."""
+        size = min(int(TONE_WINDOW * self.oversampling), len(self.samples) // 4)
+        if size < 64 * self.oversampling:
+            return self, np.zeros(0)
+        size = scipy.fft.next_fast_len(size)
+        windows = sliding_window_view(self.samples, size)
+        chosen = np.linspace(0, len(windows) - 1, min(2 * len(windows) // size + 1, 15))
+        taper = scipy.signal.windows.hann(size, sym=False).astype(np.float32)
+        steady = np.median(np.abs(scipy.fft.fft(windows[chosen.astype(int)] * taper)) ** 2, 0)
+        around = scipy.ndimage.median_filter(steady, 41, mode="wrap")
+        # Lines 80 dB under the strongest are distortion and rounding.
+        lines = steady > TONE_RATIO * around + 1e-8 * steady.max()
+        if not lines.any():
+            return self, np.zeros(0)
+        notches = scipy.ndimage.maximum_filter1d(lines, 3, mode="wrap")
+        spectrum = scipy.fft.fft(self.samples, scipy.fft.next_fast_len(len(self.samples)))
+        places = np.arange(len(spectrum)) * (size / len(spectrum))
+        spectrum *= np.interp(places, np.arange(size + 1), ~np.append(notches, notches[0]))
+        cleaned = scipy.fft.ifft(spectrum, overwrite_x=True)[: len(self.samples)]
+        frequencies = scipy.fft.fftfreq(size, 1 / self.oversampling)[lines]
+        return dataclasses.replace(self, samples=cleaned), frequencies
