@@ -18,6 +18,7 @@ from torch import Tensor
 from pfcomm.errors import ModelError
 from pfcomm.gaussian.affine import Affine, Mixture
 from pfcomm.gaussian.belief import Definition, Expression
+from pfcomm.gaussian.compression import compress
 from pfcomm.gaussian.distributions import ComplexGaussian, ComplexNormal
 from pfcomm.gaussian.layout import Coupled, Layout, Shape, broadcast
 from pfcomm.gaussian.matrices import squared_modulus
@@ -46,6 +47,7 @@ class Scope:
         shapes: The [*plates, *event] shape of the data site and of each tracked record.
         records: The names of all records met so far.
         alphabet: The number of values of the data site.
+        savings: Whether to compress observations.
     """
 
     plan: Plan
@@ -61,6 +63,7 @@ class Scope:
     shapes: dict[str, Shape] = dataclasses.field(default_factory=dict)
     records: set[str] = dataclasses.field(default_factory=set)
     alphabet: int = 0
+    savings: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -307,7 +310,11 @@ class Handler(Messenger):
         value = self.layout.to_algebra(value, len(loc.inner)).to(self.layout.precision.to_complex())
         value = value.expand(*loc.inner, *value.shape[len(loc.inner) :])
         erased = value.isnan() if erasures else None
-        self.events.append(Observation(loc, noise, value, erased))
+        observation = Observation(loc, noise, value, erased)
+        if self.scope.savings and (compressed := compress(observation)):
+            observation, remainder = compressed
+            self.local_terms.append(remainder)
+        self.events.append(observation)
 
     def _observe_mixture(self, message: Message, value: Tensor, erasures: bool) -> None:
         """Project onto the orthogonal rows, which gives each element its own observation."""
