@@ -8,32 +8,43 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
+from pfcomm.errors import InputError
 from pfcomm.inference import selection
 from pfcomm.inference.guides import Proposal
 from pfcomm.inference.particles import Picker
 from pfcomm.inference.resampling import exponentiate
 from pfcomm.inference.selection import Candidates, Rule
 from pfcomm.inference.step import Grid
+from pfcomm.language.truncated import TruncatedNormal
 
 
-def _bounds(support: Any) -> tuple[Any, Any]:
-    support = getattr(support, "base_constraint", support)
+def _bounds(key: str, support: Any) -> tuple[Any, Any]:
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support.event_dim:
+        raise InputError(
+            f"kernel moves each number within an interval, but state[{key!r}] lies in {support};"
+            " sample it in unconstrained terms, or leave kernel out"
+        )
     return getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
 
 
-def _truncated_normal(loc: Tensor, scale: Tensor, low: Any, high: Any) -> Tensor:
-    if loc.is_complex():
-        return loc + scale * torch.randn_like(loc)
-    scale = scale.clamp(min=torch.finfo(loc.dtype).tiny)
-    below, above = (torch.special.ndtr((bound - loc) / scale) for bound in (low, high))
-    margin = torch.finfo(loc.dtype).eps
-    quantile = torch.lerp(below, above, torch.rand_like(loc)).clamp(margin, 1 - margin)
-    return (loc + scale * torch.special.ndtri(quantile)).clamp(min=low).clamp(max=high)
+def _draw_around(centre: Tensor, scale: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    if centre.is_complex():
+        return centre + scale * torch.randn_like(centre)
+    scale = scale.clamp(min=torch.finfo(centre.dtype).tiny)
+    draw = TruncatedNormal(centre, scale, low, high, validate_args=False).sample()
+    # Rounding can land on a bound that the support leaves out, such as a variance of 0.
+    return torch.where((draw > low) & (draw < high), draw, centre)
 
 
 class Kernel:
-    """Shrinks each static parameter to its mean, then jitters it back to its old variance."""
+    """Shrinks each static parameter to its mean, then jitters it back to its old variance.
+
+    Numbers are jittered independently, which survives weights too uneven to give a covariance.
+    """
 
     def __init__(self, proposal: Proposal, discount: float | None) -> None:
         self.proposal = proposal
@@ -55,9 +66,9 @@ class Kernel:
         """A draw around each centre, inside the support of the parameter's prior."""
         layout, draws = self.proposal.scope.layout, {}
         for key, centre in centres.items():
-            bounds = _bounds(self.proposal.carry.static[key])
+            bounds = _bounds(key, self.proposal.carry.static[key])
             low, high = (layout.to_algebra(b, centre.ndim - layout.rank) for b in bounds)
-            draws[key] = _truncated_normal(centre, self.scales[key], low, high)
+            draws[key] = _draw_around(centre, self.scales[key], low, high)
         return draws
 
 
