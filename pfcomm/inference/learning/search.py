@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import scipy.interpolate
 import scipy.optimize
-import torch
 from torch import Tensor
 
 from pfcomm.errors import InputError, unknown

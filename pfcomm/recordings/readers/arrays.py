@@ -205,6 +205,21 @@ def read_array(kind: str, path: Path, member: str | None, stack: contextlib.Exit
     )
 
 
+def open_array(
+    file: Path, member: str | None, stack: contextlib.ExitStack
+) -> tuple[str, _Variable]:
+    """The format of a file and its array, which can be read in parts until `stack` closes."""
+    with file.open("rb") as stream:
+        head = stream.read(HEAD_BYTES)
+    if not head:
+        raise InputError("the file is empty")
+    if (kind := identify(head, file)) not in FORMATS:
+        found = f"holds {kind} data, not" if kind else "is not"
+        raise InputError(f"{found} a NumPy (.npy, .npz) or MATLAB (.mat) array")
+    variables = FORMATS[kind](file, stack)
+    return kind, variables[_choose(variables, member, file)]
+
+
 def load_array(path: str | os.PathLike[str]) -> np.ndarray:
     """The whole array in a .npy, .npz or .mat file, with its stored type and values.
 
@@ -212,15 +227,8 @@ def load_array(path: str | os.PathLike[str]) -> np.ndarray:
     """
     file, member = split_member(path)
     with reading(file), contextlib.ExitStack() as stack:
-        with file.open("rb") as stream:
-            head = stream.read(HEAD_BYTES)
-        if not head:
-            raise InputError("the file is empty")
-        if (kind := identify(head, file)) not in FORMATS:
-            found = f"holds {kind} data, not" if kind else "is not"
-            raise InputError(f"{found} a NumPy (.npy, .npz) or MATLAB (.mat) array")
-        variables = FORMATS[kind](file, stack)
-        array = variables[_choose(variables, member, file)].values()
+        kind, variable = open_array(file, member, stack)
+        array = variable.values()
     if kind.startswith("MAT") and array.shape[1:] == (1,):
         array = array[:, 0]
     return np.asarray(array, order="C")

@@ -50,7 +50,7 @@ class _Chunks:
     def _at_samples(self, padding: int) -> bool:
         """Whether samples go on where a data chunk claims to end."""
         ahead = self.cursor.peek(16)
-        is_tag = ahead[padding:].startswith((b"ID3", b"TAG"))
+        is_tag = any(ahead.startswith((b"ID3", b"TAG"), start) for start in (0, padding))
         return len(ahead) == 16 and not (is_tag or self._at_chunk() or self._at_chunk(padding))
 
     def runs(self) -> Iterator[int | None]:
