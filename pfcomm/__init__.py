@@ -17,6 +17,7 @@ _HOMES = {
     "ModelError": "errors",
     "Posterior": "inference.posterior",
     "Receiver": "inference.receiver",
+    "Stream": "inference.stream",
     "Transmission": "language.simulation",
     "constellation": "phy.constellations",
     "phasor": "language.helpers",

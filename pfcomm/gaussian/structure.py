@@ -64,6 +64,8 @@ def _look_up(table: Structured, key: Any) -> Tensor:
         len(parts) > 2 and all(isinstance(p, slice) and p == slice(None) for p in parts[-2:])
     )
     structure = table.structure if whole_matrices else Structure(table.structure.modulus)
+    if _is_index(key) and key.ndim == 0:  # Torch would read the value, which stalls a GPU.
+        return mark(Tensor.__getitem__(table, key[None])[0], structure)
     if table.ndim == 1 and table.is_cpu and _is_index(key):
         try:  # Four times as fast as indexing, but it refuses negative indices.
             return mark(table.gather(0, key.reshape(-1)).view(key.shape), structure)

@@ -3,19 +3,20 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from pfcomm.gaussian.layout import Coupled, Layout
-from pfcomm.inference.filter import Advance, Filter
+from pfcomm.inference.filter import Filter
 from pfcomm.inference.handler import Scope
 from pfcomm.inference.plan import Plan, Replan
 from pfcomm.inference.receiver import Receiver
-from pfcomm.inference.step import advance
+from pfcomm.inference.replay.replayer import Optimiser
+from pfcomm.inference.replay.tape import Observer
+from pfcomm.inference.stepper import Stepper
 from pfcomm.language.context import Context
 from pfcomm.language.link import Link
 from pfcomm.language.outline import STEPS, Outline, outline
@@ -32,24 +33,29 @@ class Job(NamedTuple):
     receiver: Receiver
     tracked: Collection[str]
 
-    def start(
+    @classmethod
+    def of(cls, link: Link, receiver: Receiver | str, track: Collection[str]) -> "Job":
+        """From arguments as users give them."""
+        receiver = Receiver.named(receiver) if isinstance(receiver, str) else receiver
+        return cls(link, receiver, (track,) if isinstance(track, str) else tuple(track))
+
+    def stepper(
         self,
         context: Context,
         plan: Plan,
         frames: int,
-        known: Mapping[str, Tensor],
-        priors: Mapping[str, Tensor],
-        advance: Advance = advance,
-        probing: bool = False,
-    ) -> Filter:
-        """A filter at time 0. Call it inside `context`."""
+        replay: bool = False,
+        optimise: Optimiser | None = None,
+    ) -> Stepper:
+        """What steps batches of `frames` frames inside `context`."""
         receiver = self.receiver
         if not isinstance(receiver.guide, str):
             receiver = dataclasses.replace(receiver, guide=context.prepare(receiver.guide))
         layout = Layout(plan.enumerations, plan.sizes, context.precision, context.device)
-        given = Given(known), Given(priors)
-        scope = Scope(plan, layout, frames, *given, receiver.sampled, self.tracked, probing)
-        return Filter(context.prepare(self.link, receiver.savings), receiver, scope, advance)
+        scope = Scope(plan, layout, frames, Given({}), Given({}), receiver.sampled, self.tracked)
+        scope.savings = receiver.savings
+        link = context.prepare(self.link, receiver.savings)
+        return Stepper(link, receiver, scope, context.generators if replay else None, optimise)
 
 
 class Probe(NamedTuple):
@@ -73,16 +79,12 @@ def replanned(plan: Plan, attempt: Callable[[Plan], Result]) -> Result:
             plan = plan._replace(**replan.changes)
 
 
-class _Allocations(TorchDispatchMode):
+class _Allocations(Observer):
     """Counts the bytes of new tensors that have a dimension of frames."""
 
     def __init__(self, frames: int) -> None:
         super().__init__()
         self.frames, self.bytes = frames, 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # The default would import the compiler, which takes seconds.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
@@ -105,7 +107,9 @@ def probe(job: Job, known: Collection[str], precision: torch.dtype) -> Probe:
 
     def attempt(plan: Plan) -> Probe:
         with context.entered(validate=True):
-            trial = small.start(context, plan, frames, values, {}, probing=True)
+            stepper = small.stepper(context, plan, frames)
+            stepper.scope.probing = True
+            trial = Filter(stepper, values, {})
             for sample in samples[:-1]:
                 trial.push(sample)
             with _Allocations(frames) as allocations:

@@ -1,6 +1,7 @@
 """Run a receiver on whole frames."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,11 +11,13 @@ from torch import Tensor
 
 from pfcomm.errors import InputError, unknown
 from pfcomm.gaussian.layout import cast
-from pfcomm.inference import samples
+from pfcomm.inference import compiling, samples
+from pfcomm.inference.filter import Filter
 from pfcomm.inference.plan import Plan
 from pfcomm.inference.planning import Job, Probe, probe, replanned
 from pfcomm.inference.posterior import Posterior, combine, symbol_logits
 from pfcomm.inference.receiver import Receiver
+from pfcomm.inference.stepper import Stepper
 from pfcomm.language.context import Context
 from pfcomm.language.helpers import DATA_SITE, bits_per_symbol
 from pfcomm.language.link import Link
@@ -24,6 +27,12 @@ MEMORY = 2**30
 
 _CACHE_FRIENDLY = 2**26
 """On a CPU, batches that touch more bytes than this in a step get no faster."""
+
+_CALL_COST = 256
+"""Calling a compiled step costs about as much as this many more frames would."""
+
+_WORTH_RECORDING = 32
+"""Steps from which replaying saves more time than recording takes."""
 
 
 def batch_size(trial: Probe, receiver: Receiver, memory: float, device: torch.device) -> int:
@@ -40,6 +49,16 @@ def batch_size(trial: Probe, receiver: Receiver, memory: float, device: torch.de
     return min(fitting, max(_CACHE_FRIENDLY // max(trial.frame_bytes, 1), 64))
 
 
+def _batches(frames: int, largest: int, compiled: bool, device: torch.device) -> list[Tensor]:
+    """Indices of each batch. A kernel serves one size, so those are powers of two, padded out."""
+    if not compiled:
+        return list(torch.arange(frames, device=device).tensor_split(math.ceil(frames / largest)))
+    sizes = [2**power for power in range(largest.bit_length())]
+    size = min(sizes, key=lambda size: math.ceil(frames / size) * (size + _CALL_COST))
+    padded = torch.arange(math.ceil(frames / size) * size, device=device)
+    return list((padded % frames).split(size))
+
+
 def receive(
     link: Link,
     received: Any,
@@ -50,6 +69,7 @@ def receive(
     track: Collection[str] = (),
     seed: int = 0,
     memory: float = MEMORY,
+    compiled: bool | None = None,
 ) -> Posterior:
     """Infer the data of independent frames, on the device and in the precision of `received`.
 
@@ -63,19 +83,23 @@ def receive(
         track: Names of records to estimate.
         seed: Fixes the result. The caller's random state is left alone.
         memory: Bytes that a step may use. Frames are taken in batches that fit.
+        compiled: Whether to fuse the step with `torch.compile`. By default, long jobs are.
     """
     received = samples.as_tensor(received, "the samples")
     precision = samples.precision_of(received)
-    receiver = Receiver.named(receiver) if isinstance(receiver, str) else receiver
+    job = Job.of(link, receiver, track)
+    receiver = job.receiver
     if received.numel() == 0:
         raise InputError(f"there are no samples: their shape is {list(received.shape)}")
     if received.ndim >= 2:
         receiver = dataclasses.replace(receiver, lag=min(receiver.lag, received.shape[1]))
-    job = Job(link, receiver, (track,) if isinstance(track, str) else tuple(track))
+        job = job._replace(receiver=receiver)
     trial = probe(job, known or (), precision)
     received = samples.checked(received, trial.outline, precision)
     context = Context(seed, precision, received.device)
-    size = batch_size(trial, receiver, memory, received.device)
+    size, steps = batch_size(trial, receiver, memory, received.device), received.shape[1]
+    if compiled is None:
+        compiled = compiling.repays(receiver.particles * steps * len(received))
 
     def per_frame(array: Any, what: str) -> Tensor:
         tensor = cast(samples.as_tensor(array, what), precision, received.device)
@@ -91,10 +115,15 @@ def receive(
         prior = per_frame(prior, "the prior").to(precision)
         priors[DATA_SITE] = _prior_logits(prior, trial)
 
+    @functools.cache
+    def stepper(plan: Plan, frames: int) -> Stepper:
+        replay = compiled or steps * math.ceil(len(received) / size) >= _WORTH_RECORDING
+        return job.stepper(context, plan, frames, replay, compiling.fuse if compiled else None)
+
     def run(plan: Plan, frames: Any, values: Tensor) -> Posterior:
         told, expected = ({k: v[frames] for k, v in part.items()} for part in (given, priors))
         with context.entered():
-            state = job.start(context, plan, len(values), told, expected)
+            state = Filter(stepper(plan, len(values)), told, expected)
             for sample, erasures in samples.by_step(values):
                 state.push(sample, erasures)
             for name in {*given, *receiver.sampled} - state.scope.roles.keys():
@@ -104,9 +133,10 @@ def receive(
             return state.collect(last=True)
 
     def run_batches(plan: Plan, frames: Tensor, values: Tensor) -> Posterior:
-        count = math.ceil(len(frames) / size)
-        parts = zip(frames.tensor_split(count), values.tensor_split(count), strict=True)
-        return combine([run(plan, *part) for part in parts], torch.cat)
+        count = len(frames)
+        batches = _batches(count, size, bool(compiled), frames.device)
+        parts = [run(plan, frames[batch], values[batch]) for batch in batches]
+        return combine(parts, lambda fields: torch.cat(fields)[:count])
 
     def attempt(plan: Plan) -> Posterior:
         everything = torch.arange(len(received), device=received.device)

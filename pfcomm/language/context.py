@@ -53,20 +53,20 @@ class Context:
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
         self.precision, self.device = precision, device
-        self._generators = [torch.default_generator]
+        self.generators = [torch.default_generator]
         if device.type == "cuda" and torch.cuda.is_available():
-            self._generators.append(torch.cuda.default_generators[device.index or 0])
+            self.generators.append(torch.cuda.default_generators[device.index or 0])
         elif device.type == "mps":
-            self._generators.append(torch.mps._get_default_mps_generator())
+            self.generators.append(torch.mps._get_default_mps_generator())
         # Torch's CPU generator reads only the low 32 bits of a seed.
         mixed = int(np.random.SeedSequence(int(seed)).generate_state(1, np.uint64)[0])
         self._states = [
             torch.Generator(generator.device).manual_seed(mixed).get_state()
-            for generator in self._generators
+            for generator in self.generators
         ]
 
     def _swap(self) -> None:
-        for index, generator in enumerate(self._generators):
+        for index, generator in enumerate(self.generators):
             outer = generator.get_state()
             generator.set_state(self._states[index])
             self._states[index] = outer

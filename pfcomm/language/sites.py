@@ -1,9 +1,10 @@
 """What the simulator and the engine both need to know about a Pyro site."""
 
 import contextlib
+import math
 import traceback
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,27 +46,36 @@ class Given:
     def __init__(self, values: Mapping[str, Tensor]) -> None:
         self.values = values
         self._used: Counter[str] = Counter()
-        self._met: set[str] = set()
+        self.offer(self.upcoming())
 
     def __contains__(self, name: str) -> bool:
         return name in self.values
 
+    def upcoming(self) -> dict[str, Tensor]:
+        """The next value [frames, ...] of each site that has any left."""
+        left = [name for name, values in self.values.items() if self._used[name] < values.shape[1]]
+        return {name: self.values[name][:, self._used[name]] for name in left}
+
+    def offer(self, offered: dict[str, Tensor]) -> None:
+        """Begin a step with these values."""
+        self.offered, self.taken = offered, set[str]()
+
     def current(self, name: str, shape: Shape) -> Tensor:
         """The value for this step, [frames, *shape]."""
-        values, index = self.values[name], self._used[name]
-        if index >= values.shape[1] or values[0, 0].numel() != torch.Size(shape).numel():
+        value, size = self.offered.get(name), math.prod(shape)
+        if value is None or math.prod(value.shape[1:]) != size:
             raise InputError(
-                f"the values given for site {name!r} have shape {list(values.shape)}; it needs"
-                f" [frames, occurrences, ...] with {torch.Size(shape).numel()} value(s) for each"
-                f" of at least {index + 1} occurrence(s)"
+                f"the values given for site {name!r} have shape {list(self.values[name].shape)};"
+                f" it needs [frames, occurrences, ...] with {size} value(s) for each of at least"
+                f" {self._used[name] + 1} occurrence(s)"
             )
-        self._met.add(name)
-        return values[:, index].reshape(len(values), *shape)
+        self.taken.add(name)
+        return value.reshape(len(value), *shape)
 
-    def end_step(self) -> None:
+    def end_step(self, taken: Iterable[str] | None = None) -> None:
         """Move on, for the sites that occurred."""
-        self._used.update(self._met)
-        self._met.clear()
+        self._used.update(self.taken if taken is None else taken)
+        self.offer(self.upcoming())
 
 
 _LIBRARIES = tuple(str(Path(str(module.__file__)).parent) for module in (torch, pyro))

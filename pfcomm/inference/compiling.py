@@ -1,0 +1,102 @@
+"""Fuse a recorded step with `torch.compile`, which keeps its kernels on disk between runs."""
+
+import os
+import shutil
+import sys
+import types
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pfcomm.inference.replay.lowering import Lowered, lower
+from pfcomm.inference.replay.planes import Unsupported
+from pfcomm.inference.replay.program import Program
+from pfcomm.inference.replay.tape import Tape
+
+WORTHWHILE = 10**8
+"""Particles × steps × frames from which compiling saves the time that loading the kernels takes."""
+
+_OPTIONS = {
+    "size_asserts": False,
+    "cpp.enable_floating_point_contract_flag": "fast",
+    "compile_threads": 1,  # Its pool of processes cannot start inside a worker.
+}
+_KERNELS: dict[Any, Callable[..., Any]] = {}
+
+
+def repays(particle_steps: float) -> bool:
+    """Whether a job of this many particles × steps × frames is long enough to compile."""
+    return particle_steps >= WORTHWHILE
+
+
+def _notice(reason: str) -> None:
+    warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)
+
+
+def _has_compiler(device: torch.device) -> bool:
+    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    return device.type != "cpu" or shutil.which(os.environ.get("CXX", default)) is not None
+
+
+class _Compiled:
+    """A fused graph behind the interface of the program that it replaces."""
+
+    def __init__(self, tape: Tape, lowered: Lowered, inputs: list[Tensor]) -> None:
+        self.extras = lowered.extras
+        self.is_complex = [bool(n.geometry and n.geometry.dtype.is_complex) for n in tape.outputs]
+        self.latest: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        shapes = [(x.shape, x.dtype, x.device) for x in self._arguments(inputs)]
+        key = lowered.graph.code, tuple(shapes), torch.get_num_threads()
+        if key not in _KERNELS:
+            # Torch counts recompilations by code object, and each graph brings its own.
+            forward = types.MethodType(type(lowered.graph).forward, lowered.graph)
+            _KERNELS[key] = torch.compile(forward, fullgraph=True, dynamic=False, options=_OPTIONS)  # type: ignore[arg-type]
+        self.kernel = _KERNELS[key]
+
+    def _arguments(self, inputs: Any) -> list[Tensor]:
+        arguments = []
+        for tensor in (*inputs, *(extra() if callable(extra) else extra for extra in self.extras)):
+            if id(tensor) in self.latest:
+                arguments += self.latest[id(tensor)][1]
+            elif tensor.is_complex():
+                arguments += [_dense(tensor.real), _dense(tensor.imag.resolve_neg())]
+            else:
+                arguments.append(_dense(tensor))
+        return arguments
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        results, outputs = iter(self.kernel(*self._arguments(inputs))), []
+        # Most outputs come straight back as inputs, so their planes are kept.
+        self.latest = {}
+        for is_complex in self.is_complex:
+            output = next(results)
+            if is_complex:
+                planes = [output, next(results)]
+                output = torch.complex(*planes)
+                self.latest[id(output)] = output, planes
+            outputs.append(output)
+        return outputs
+
+
+def _dense(tensor: Tensor) -> Tensor:
+    return tensor if tensor.is_contiguous() else tensor.contiguous()
+
+
+def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:
+    """The tape compiled for such inputs, or None, with a notice, where that cannot be done."""
+    device = inputs[0].device
+    if not _has_compiler(device):
+        return _notice("no C++ compiler was found")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Torch warns of its own deprecations here.
+            program = _Compiled(tape, lower(tape, device), inputs)
+            program(*inputs)
+    except Unsupported as error:
+        return _notice(f"the model uses {error}, which has no fused form")
+    except Exception as error:  # The compiler fails in many ways, and the plain step still works.
+        return _notice(f"compiling failed ({type(error).__name__}: {str(error).splitlines()[0]})")
+    return program

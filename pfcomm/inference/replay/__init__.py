@@ -1,0 +1,1 @@
+"""Most steps repeat the same tensor operations. Record them once, then replay or compile them."""

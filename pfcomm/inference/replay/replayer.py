@@ -1,0 +1,134 @@
+"""Decide, call by call, whether to run a function, record it, or replay its recording."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pfcomm.inference.replay import program, trees
+from pfcomm.inference.replay.clock import Clock, Guard
+from pfcomm.inference.replay.program import Program
+from pfcomm.inference.replay.tape import Recorder, Tape
+
+Optimiser = Callable[[Tape, list[Tensor]], Program | None]
+
+_PATIENCE = 2
+"""Calls of one kind that run plainly before it is recorded."""
+_PROOF = 4
+_RARE = 5
+"""A recording used for fewer than one call in this many is not worth optimising."""
+_MOST_KINDS = 256
+_MOST_RECORDINGS = 24
+
+
+@dataclasses.dataclass
+class _Recording:
+    guards: list[Guard]
+    tape: Tape
+    program: Program
+    skeleton: Hashable
+    trusted: bool = False
+    uses: int = 0
+
+
+class Replayer:
+    """Wraps `function(t, arguments)`, whose tensors all arrive in the tree `arguments`.
+
+    A recording stands for calls with the same shapes, the same other arguments and the same
+    answers to what the function asks of `t`. It is trusted only after it has reproduced a later
+    call bit for bit. If that fails, `failed` is set and every call runs plainly, as it
+    does without the `generators` that the function draws from.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, Any], Any],
+        generators: list[torch.Generator] | None,
+        optimise: Optimiser | None = None,
+    ) -> None:
+        self.function, self._generators, self._optimise = function, generators or [], optimise
+        self.failed = generators is None
+        self.replays = 0
+        self._seen: collections.Counter[Hashable] = collections.Counter()
+        self._recordings: dict[Hashable, list[_Recording]] = {}
+
+    def __call__(self, t: int, arguments: Any) -> Any:
+        if self.failed:
+            return self.function(t, arguments)
+        tensors: list[Tensor] = []
+        skeleton = trees.split(arguments, tensors)
+        kind = skeleton, tuple([(x.shape, x.stride(), x.dtype, x.is_conj()) for x in tensors])
+        try:
+            recordings = self._recordings.get(kind, ())
+        except TypeError:  # The state holds something that cannot be compared.
+            self.failed = True
+            return self.function(t, arguments)
+        for recording in recordings:
+            if all(question(t) == answer for question, answer in recording.guards):
+                if not recording.trusted:
+                    return self._verify(recording, t, arguments, tensors)
+                self._count(recording, tensors)
+                return trees.join(recording.skeleton, iter(recording.program(*tensors)))
+        if len(self._seen) > _MOST_KINDS:
+            self._seen.clear()
+        self._seen[kind] += 1
+        room = sum(map(len, self._recordings.values())) < _MOST_RECORDINGS
+        if room and self._seen[kind] > _PATIENCE:
+            self._record(kind, t, skeleton, tensors)
+        return self.function(t, arguments)
+
+    def _aside(self, action: Callable[[], Any]) -> Any:
+        """Run `action` without using up random numbers. Any failure ends all replaying."""
+        states = [generator.get_state() for generator in self._generators]
+        try:
+            return action()
+        except Exception:  # A real fault shows again, and properly, in the plain call.
+            self.failed = True
+            return None
+        finally:
+            for generator, state in zip(self._generators, states, strict=True):
+                generator.set_state(state)
+
+    def _record(self, kind: Hashable, t: int, skeleton: Hashable, tensors: list[Tensor]) -> None:
+        def record() -> None:
+            inputs, guards = [_apart(tensor) for tensor in tensors], list[Guard]()
+            outputs: list[Tensor] = []
+            with Recorder(inputs) as recorder:
+                result = self.function(Clock(t, guards), trees.join(skeleton, iter(inputs)))
+            shape = trees.split(result, outputs)
+            tape = recorder.finish(outputs)
+            recording = _Recording(guards, tape, program.build(tape), shape)
+            self._recordings.setdefault(kind, []).append(recording)
+
+        self._aside(record)
+
+    def _verify(self, recording: _Recording, t: int, arguments: Any, tensors: list[Tensor]) -> Any:
+        replayed = self._aside(lambda: recording.program(*tensors))
+        result, outputs = self.function(t, arguments), list[Tensor]()
+        agrees = self._aside(
+            lambda: (
+                trees.split(result, outputs) == recording.skeleton
+                and program.same(replayed, outputs)
+            )
+        )
+        recording.trusted, self.failed = bool(agrees), not agrees
+        return result
+
+    def _count(self, recording: _Recording, tensors: list[Tensor]) -> None:
+        """Optimise a recording that proves to be a large share of the work."""
+        self.replays += 1
+        recording.uses += 1
+        optimise = self._optimise
+        if optimise and recording.uses == _PROOF and self.replays <= _PROOF * _RARE:
+            better = self._aside(lambda: optimise(recording.tape, tensors))
+            recording.program = better or recording.program
+
+
+def _apart(tensor: Tensor) -> Tensor:
+    """A copy with the same strides in memory of its own."""
+    steps = zip(tensor.shape, tensor.stride(), strict=True)
+    extent = 1 + sum((size - 1) * stride for size, stride in steps) if tensor.numel() else 0
+    return tensor.as_strided((extent,), (1,)).clone().as_strided(tensor.shape, tensor.stride())

@@ -1,0 +1,35 @@
+"""Nested tuples, lists and dictionaries, split into their tensors and everything else."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from torch import Tensor
+
+from pfcomm.gaussian.structure import UNSTRUCTURED, Structured, mark, plain
+
+
+def split(tree: Any, tensors: list[Tensor]) -> Hashable:
+    """Append the tensors of `tree` to `tensors`, and return the skeleton that is left."""
+    if isinstance(tree, Tensor):
+        tensors.append(plain(tree))
+        return Tensor, tree.structure if isinstance(tree, Structured) else UNSTRUCTURED
+    if isinstance(tree, tuple | list):
+        return type(tree), tuple([split(item, tensors) for item in tree])
+    if isinstance(tree, dict):
+        return dict, tuple([(key, split(item, tensors)) for key, item in tree.items()])
+    if isinstance(tree, slice):
+        return slice, (tree.start, tree.stop, tree.step)
+    return type(tree), tree
+
+
+def join(skeleton: Any, tensors: Iterator[Tensor]) -> Any:
+    """The inverse of `split`."""
+    kind, content = skeleton
+    if kind is Tensor:
+        return mark(next(tensors), content)
+    if issubclass(kind, tuple | list):
+        items = [join(item, tensors) for item in content]
+        return kind(*items) if hasattr(kind, "_fields") else kind(items)
+    if kind is dict:
+        return {key: join(item, tensors) for key, item in content}
+    return slice(*content) if kind is slice else content
