@@ -1,10 +1,12 @@
 """Posteriors of the symbols that are still undecided, in memory that the lag alone sets."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pfcomm.inference.resampling import least_log_weight
 from pfcomm.inference.selection import Candidates
 
 
@@ -14,35 +16,41 @@ class Window(NamedTuple):
     Attributes:
         probabilities: [steps, entries, alphabet, frames].
         path: The symbols on the likeliest path, [steps, entries, frames], if it is wanted.
+        shares: The weight of the survivors that carry each value, for all steps but the oldest.
     """
 
     probabilities: Tensor
     path: Tensor | None
+    shares: Tensor | None = None
+
+
+def shares(history: Tensor, weights: Tensor, alphabet: int) -> Tensor:
+    """The sum [lag, entries, alphabet, frames] of the `weights` [particles, frames] of those that
+    carry each value in their `history` [lag, entries, particles, frames]."""
+    shape = (*history.shape[:2], *weights.shape)
+    sums = weights.new_zeros(*shape[:2], alphabet, shape[-1])
+    return sums.scatter_add(2, history.expand(shape), weights.expand(shape))
 
 
 def smooth(
-    previous: Tensor,
-    history: Tensor,
-    symbols: Tensor | None,
-    candidates: Candidates,
-    alive: Tensor | None,
+    window: Window, history: Tensor, symbols: Tensor | None, candidates: Candidates
 ) -> Tensor:
     """The probabilities [lag + 1, entries, alphabet, frames] of the `history` [lag, entries,
     parents, frames] and of this step's `symbols` [entries, children, parents or 1, frames or 1].
 
-    A value that no particle carries any more keeps the probability it last had. Given only what
-    was seen until then, that is its expectation, so soft bits stay finite and calibrated.
-    `alive` [parents, frames] is false for parents that were merged into others.
+    A value's probability is scaled by what the new sample did to the share of the particles that
+    carry it. Selection and merging move those shares too, but say nothing about the data, so they
+    leave the probability alone, and a value that no particle carries keeps the one it last had.
     """
-    lag, entries, alphabet, frames = previous.shape
-    weights = candidates.parent_weights
-    shape = (lag, entries, *weights.shape)
-    if alive is not None:
-        weights = weights * alive
-    carried = torch.zeros_like(previous).scatter_add(
-        2, history.expand(shape), weights.expand(shape)
-    )
-    older = torch.where(carried > 0, carried / candidates.total, previous)
+    previous = window.probabilities[1:]
+    _, entries, alphabet, frames = previous.shape
+    older = shares(history, candidates.parent_weights / candidates.total, alphabet)
+    if window.shares is not None:
+        # Well above the floor of a weight, so that shares of about nothing have a ratio of 1.
+        least = math.exp(0.75 * least_log_weight(previous.dtype))
+        ratio = older.clamp(min=least) / window.shares.clamp(min=least)
+        older = previous.clamp(min=least) * ratio
+        older = older / older.sum(2, keepdim=True)
     newest = previous.new_zeros(entries, alphabet, frames)
     if symbols is not None:
         weights = candidates.weights

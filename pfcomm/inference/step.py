@@ -148,10 +148,7 @@ def advance(
         recent = grid.flatten(particles.history)[:, :, 0]
         symbols = None if trace.symbols is None else grid.flatten(trace.symbols)
         undecided = recent[len(recent) - settings.lag :]
-        alive = grid.flatten(log_weights)[0] > -math.inf if settings.merge else None
-        probabilities = smoothing.smooth(
-            window.probabilities[1:], undecided, symbols, candidates, alive
-        )
+        probabilities = smoothing.smooth(window, undecided, symbols, candidates)
         path = None
         if path_scores is not None:
             ranking = grid.flatten(path_scores.masked_fill(table.isinf(), -math.inf))
@@ -182,6 +179,12 @@ def advance(
         path_scores = pick(path_scores)
         path_scores = path_scores - path_scores.amax(plan.enumerations + 1, keepdim=True)
     history = _shifted(particles.history, trace.symbols, pick)
+    if window is not None and history is not None and settings.lag:
+        kept = Grid.of(log_weights.shape, plan).flatten(history[-settings.lag :])[:, :, 0]
+        weights = resampling.exponentiate(survivors.log_weights)
+        window = window._replace(
+            shares=smoothing.shares(kept, weights, window.probabilities.shape[2])
+        )
     particles = Particles(
         log_weights, pick(trace.state), scoring.handed_on(belief, trace), history, path_scores
     )
