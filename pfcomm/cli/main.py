@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -39,10 +38,10 @@ def _describe(error: OSError) -> str:
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [n for n, m in _MODULES.items() if importlib.util.find_spec(f"pfcomm.cli.{m}")]
+        return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx):
+        if cmd_name not in _MODULES:
             return None
         return importlib.import_module(f"pfcomm.cli.{_MODULES[cmd_name]}").command
 
@@ -75,7 +74,9 @@ class _Commands(click.Group):
             _fail(_describe(error))
         except MemoryError:
             _fail("out of memory")
-        except (click.Abort, KeyboardInterrupt):
+        except (click.Abort, KeyboardInterrupt) as error:
+            if isinstance(error.__cause__, EOFError):
+                _fail(f"the input ends too early: {error.__cause__}")
             _fail("interrupted", 130)
         sys.exit(status if isinstance(status, int) else 0)
 

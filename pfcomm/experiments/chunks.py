@@ -12,16 +12,19 @@ from pfcomm.experiments.detectors import Detector
 from pfcomm.experiments.identity import digest
 from pfcomm.experiments.metrics import score
 from pfcomm.experiments.preview import preview
+from pfcomm.experiments.spec import Stop
 from pfcomm.experiments.statistics import Tally
+from pfcomm.inference.compiling import repays
 from pfcomm.language.link import Link
 from pfcomm.language.simulation import Transmission, simulate
 
 
 class Chunk(NamedTuple):
-    """Frames `start` up to `stop`."""
+    """Frames `start` up to `stop`. Compiled steps round differently, so they make another chunk."""
 
     start: int
     stop: int
+    compiled: bool = False
 
 
 class Grid(NamedTuple):
@@ -44,7 +47,7 @@ class Grid(NamedTuple):
         """The piece of `frames` frames that begins at the cut `start`."""
         stop = self.edge_after(start)
         # A sliver at the end would cost nearly as much as a whole piece.
-        joined = frames < 1.5 * stop and frames - start <= self.largest
+        joined = stop < self.largest and frames < 1.5 * stop
         return Chunk(start, frames if joined else min(stop, frames))
 
 
@@ -130,6 +133,16 @@ class Job:
     estimate: str | None
     shown: str | None
 
+    def chunk_at(self, start: int, stop: Stop) -> Chunk:
+        """The chunk that begins at frame `start`. Timing and workers have no say in it."""
+        chunk = self.grid.chunk_at(start, stop.max_frames)
+        # A point that may end early is only known to be as long as it has been so far.
+        frames = chunk.stop if stop.frame_errors else stop.max_frames
+        is_long = repays(frames * self.source.link.length * self.detector.particles)
+        # Each batch size needs its own kernel, which a small chunk would not repay.
+        is_large = 2 * (chunk.stop - start) >= self.grid.largest
+        return chunk._replace(compiled=is_long and is_large and self.detector.can_compile)
+
 
 class Measurement(NamedTuple):
     """A chunk's tally of each metric, the receiver's time, and for a first chunk its preview."""
@@ -162,7 +175,7 @@ def _measure(job: Job, chunk: Chunk) -> Measurement:
     clock = time.thread_time if source.device == "cpu" else time.perf_counter
     began = clock()
     output = job.detector.detect(
-        job.assumed, sent, track, source.seed("receiver", chunk.start), False
+        job.assumed, sent, track, source.seed("receiver", chunk.start), chunk.compiled
     )
     tallies = score(source.link, sent, output.detection, job.accuracies, job.estimate)
     seconds = clock() - began

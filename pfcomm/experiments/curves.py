@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -54,6 +55,7 @@ class Curves:
         self.experiment, self.model = experiment, model
         self._fields = {field.name for field in dataclasses.fields(model)}
         self._links: dict[str, Link] = {}
+        self._followed: set[str] = set()
         # A receiver's own snr is part of what its curve is, so that one is never forced.
         self._insisted = overrides.keys() & experiment.sweep.keys() - {"snr"}
         self.sweep, self.forced = dict(experiment.sweep), dict(overrides)
@@ -64,6 +66,9 @@ class Curves:
         base = model(**{**experiment.parameters, **self._of_link({**first, **self.forced})})
         self._check_keys(base, receivers or ())
         self.tables = self._chosen(base, receivers)
+        for snr in self.sweep.get("snr", ()):
+            if not _is_number(snr):
+                raise InputError(f"snr={snr!r}: input should be a finite number")
         numeric = [key for key, values in self.sweep.items() if all(map(_is_number, values))]
         self.axis = numeric[0] if numeric else "snr"
         self.sweep.setdefault(self.axis, [base.snr])
@@ -76,6 +81,9 @@ class Curves:
             for values in itertools.product(*(self.sweep[key] for key in others))
             for label in self.tables
         ]
+        for key, values in self.sweep.items():
+            if len(values) > 1 and key not in self._followed:
+                warnings.warn(f"no receiver follows the sweep of {key!r}", stacklevel=1)
 
     @property
     def axis_label(self) -> str:
@@ -148,6 +156,13 @@ class Curves:
             **(table.model_extra or {}),
             **{key: value for key, value in forced.items() if key in options},
         }
+        reaching = {*options, *self._fields, *(_ASSUME + name for name in self._fields)}
+        pinned = {
+            *table.parameters,
+            *(table.model_extra or {}),
+            *(_ASSUME + k for k in table.assume),
+        }
+        self._followed |= reaching - (pinned - forced.keys())
         varied = [key for key in swept if key != self.axis and len(self.sweep[key]) > 1]
         curve = " ".join([label, *(f"{key}={swept[key]}" for key in varied)])
         detector = detector.configured(settings, tuple(table.known))

@@ -1,6 +1,7 @@
 """One face for the engine's receivers, the registered ones and theory curves."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from pfcomm.experiments.catalog import KNOWN_CHANNEL
 from pfcomm.inference.receive import receive
 from pfcomm.inference.receiver import NAMES, Receiver
 from pfcomm.language.context import Context
+from pfcomm.language.helpers import DATA_SITE
 from pfcomm.language.link import Link, State
 from pfcomm.language.simulation import Transmission
 
@@ -106,6 +108,11 @@ class Detector:
         return Receiver.named(self.kind, **self.settings)
 
     @property
+    def can_compile(self) -> bool:
+        """Whether it is the engine, or a function that takes `compiled` as `receive` does."""
+        return self.entry is None or "compiled" in _parameters(self.entry.function)
+
+    @property
     def particles(self) -> int:
         """The hypotheses that it keeps for a frame, or 1 if it has no such setting."""
         if self.entry is None:
@@ -137,11 +144,12 @@ class Detector:
         """Receive `sent`, believing in `link`."""
         known = self.told(link, sent)
         if self.entry is None:
-            posterior = receive(
-                link, sent.received, self.receiver, known=known, track=track, seed=seed
-            )
-            bits = link.message(posterior.bits)
-            detection = Detection(bits, posterior.symbols, estimates=posterior.estimates)
+            run = functools.partial(receive, link, sent.received, self.receiver)
+            posterior = run(known=known, track=track, seed=seed, compiled=compiled)
+            detection = Detection(estimates=posterior.estimates)
+            if DATA_SITE not in known:
+                bits = link.message(posterior.bits)
+                detection = detection._replace(bits=bits, symbols=posterior.symbols)
             return Output(detection, posterior.effective_sample_size)
         offered = {"seed": seed, "compiled": compiled}
         taken = {k: v for k, v in offered.items() if k in _parameters(self.entry.function)}

@@ -11,7 +11,7 @@ from pfcomm.experiments.curves import Point
 from pfcomm.experiments.identity import describe, describe_link, digest
 from pfcomm.experiments.spec import ERROR_RATES, Experiment
 from pfcomm.inference import planning
-from pfcomm.inference.receive import MEMORY, batch_size
+from pfcomm.inference.batches import MEMORY, batch_size
 from pfcomm.language.context import Context, checked_device
 from pfcomm.language.link import Link
 from pfcomm.language.outline import outline

@@ -40,6 +40,8 @@ def preview(sent: Transmission, output: Output, shown: str | None) -> dict[str, 
     for name, values in estimates.items():
         if name not in sent.records and values.ndim == 3 and values.numel():
             pictures[name] = _heat_map(values[0])
+    for name, draw in output.detection.pictures.items():
+        pictures[name] = base64.b64encode(draw()).decode()
     return {
         "series": {
             tag: [float(f"{value:.4g}") for value in values[:_STEPS].tolist()]

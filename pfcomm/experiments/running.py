@@ -51,6 +51,10 @@ def run_curves(
             Entry(point, series[job.key] if job else None, theory)
             for point, job, theory in zip(curves.points, jobs, theories, strict=True)
         ]
+        # The engine has been tried already; only running shows what a registered receiver refuses.
+        for entry in {entry.point.curve: entry for entry in reversed(entries)}.values():
+            if entry.series and entry.point.detector.entry:
+                entry.series.is_trial = True
         report = Report(curves, entries, folder, settings)
         _collect(list(series.values()), pool, store, report, progress)
         results = report.checked_results()
@@ -66,14 +70,17 @@ def run_curves(
 def _collect(
     series: list[Series], pool: Pool, store: Store | None, report: Report, progress: bool
 ) -> None:
-    has_news = False
+    has_news, unsaved = False, []
     try:
         with meter(progress) as show:
             for each, chunk, measurement in completed(series, pool):
-                if store:
-                    store.append(each.job, chunk, measurement)
                 each.add(chunk, measurement)
-                has_news = True
+                unsaved.append((each.job, chunk, measurement))
+                if any(other.is_trial and not other.frames for other in series):
+                    continue
+                while store and unsaved:
+                    store.append(*unsaved.pop(0))
+                has_news, unsaved = True, []
                 report.update()
                 show(sum(other.progress for other in series) / len(series), report.status(each))
     except KeyboardInterrupt:

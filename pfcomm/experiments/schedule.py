@@ -16,11 +16,12 @@ class Series:
     Attributes:
         rank: Jobs of a lower rank run first.
         frames: The frames counted so far.
+        is_trial: Whether its first chunk runs before all others, to show that it can run at all.
     """
 
     def __init__(self, job: Job, stop: Stop, rank: int, stored: dict[Chunk, Measurement]) -> None:
         self.job, self.stop, self.rank = job, stop, rank
-        self.frames, self.seconds = 0, 0.0
+        self.frames, self.seconds, self.is_trial = 0, 0.0, False
         self.tallies: dict[str, Tally] = {}
         self.preview: dict[str, Any] = {}
         self._waiting, self._issued = stored, 0
@@ -40,7 +41,7 @@ class Series:
         return self.progress == 1
 
     def _chunk_at(self, start: int) -> Chunk:
-        return self.job.grid.chunk_at(start, self.stop.max_frames)
+        return self.job.chunk_at(start, self.stop)
 
     def _count(self) -> None:
         while not self.is_finished and (chunk := self._chunk_at(self.frames)) in self._waiting:
@@ -66,7 +67,7 @@ class Series:
     def priority(self) -> tuple[int, int, int]:
         """Chunks that are surely needed come before those that the stop rule may yet spare."""
         lead = self._issued - self.frames if self.stop.frame_errors else 0
-        return lead, self.rank, self._issued
+        return lead, -1 if self.is_trial and not self._issued else self.rank, self._issued
 
     def issue(self) -> Chunk:
         """The next chunk to run."""

@@ -4,6 +4,8 @@ The user's own classes and functions travel whole, so a worker needs pfcomm but 
 """
 
 import contextlib
+import dataclasses
+import io
 import pickle
 import sys
 import traceback
@@ -16,6 +18,16 @@ import cloudpickle
 from pfcomm.errors import InputError
 from pfcomm.experiments.chunks import Chunk, Job, Measurement, measure
 from pfcomm.experiments.identity import Describer
+
+
+def _missing() -> object:
+    return dataclasses.MISSING
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: object) -> object:
+        # A copy of this marker would make every parameter of a link look as if it had a factory.
+        return (_missing, ()) if obj is dataclasses.MISSING else super().reducer_override(obj)
 
 
 def pack(job: Job, chunk: Chunk) -> bytes:
@@ -36,7 +48,8 @@ def pack(job: Job, chunk: Chunk) -> bytes:
             cloudpickle.register_pickle_by_value(module)
             undo.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            return cloudpickle.dumps((job, chunk))
+            _Pickler(request := io.BytesIO()).dump((job, chunk))
+            return request.getvalue()
         except (pickle.PicklingError, TypeError) as error:
             raise InputError(f"the model cannot be sent to a worker: {error}") from None
 

@@ -41,8 +41,9 @@ def interval(tally: Tally, is_share: bool) -> tuple[float, float]:
     mean, worst = tally.amount / tally.weight, tally.largest / unit
     scatter = tally.amount_squared - 2 * mean * tally.product + mean**2 * tally.weight_squared
     scatter = max(scatter, 0) / unit**2
-    doubt = 1 / (tally.hits + 1)
-    bad = worst + (1 - worst) * doubt**2 if is_share else worst * (1 + 8 * doubt)
+    # A burst not yet seen is allowed to be a hundred times the worst, and a squared error eight.
+    unseen = min(1 - worst, 100 * worst or 1) if is_share else 8 * worst
+    bad = worst + unseen / (tally.hits + 1)
 
     def quantile(extra: float, level: float) -> float:
         centre = (frames * mean + extra) / (frames + 1)

@@ -120,8 +120,9 @@ class Store:
             self.grids[row["job"]] = Grid(*row["grid"])
             return
         tallies = {metric: Tally._make(sums) for metric, sums in row["tallies"].items()}
-        measurement = Measurement(tallies, float(row["seconds"]), row.get("preview", {}))
-        self.chunks[row["job"]].setdefault(Chunk(*row["frames"]), measurement)
+        measurement = Measurement(tallies, float(row["seconds"]), row["preview"])
+        start, stop = row["frames"]
+        self.chunks[row["job"]].setdefault(Chunk(start, stop, row["compiled"]), measurement)
 
     def begin(self) -> None:
         """Record the settings of this run."""
@@ -137,8 +138,8 @@ class Store:
         rows: list[dict[str, Any]] = [] if self._has_appended else [{"versions": versions()}]
         if job.key not in self.grids:
             rows.append({"job": job.key, "grid": job.grid, "settings": job.identity})
-        measured = {key: value for key, value in measurement._asdict().items() if value != {}}
-        rows.append({"job": job.key, "frames": chunk, "tallies": {}, **measured})
+        place = {"job": job.key, "frames": [chunk.start, chunk.stop], "compiled": chunk.compiled}
+        rows.append(place | measurement._asdict())
         text = "".join(json.dumps(row, separators=(",", ":")) + "\n" for row in rows)
         try:
             with self._log.open("ab") as stream:
