@@ -110,7 +110,10 @@ def simulate(
     shapes = outline(link)
     context = Context(seed, dtype.to_real(), checked_device(device))
     with context.entered():
-        values = {**context.prepare(link).actual(frames), **(given or {})}
+        actual = context.prepare(link).actual(frames)
+    if given and "received" in actual:
+        raise InputError("sites cannot be given to a link that simulates its own received samples")
+    values = {**actual, **(given or {})}
     for name, value in values.items():
         values[name] = value = cast(torch.as_tensor(value), context.precision, context.device)
         if value.ndim < 2 or len(value) != frames:
