@@ -22,7 +22,7 @@ def known_channel(link: Mimo, received: Any, known: Mapping[str, Tensor]) -> Det
     if modulator.differential:
         turns = torch.nn.functional.pad(symbols, (0, 0, 1, 0)).diff(dim=1) % modulator.order
         symbols = modulator.turns.to(turns.device).argsort()[turns]
-    return hard(symbols, modulator.order, gain=gains)
+    return hard(symbols, modulator.order)
 
 
 @register("differential", Mimo)

@@ -1,6 +1,5 @@
 """Classical receivers for orthogonal space-time block codes."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,7 +40,7 @@ def _unmixed(link: Ostbc, y: Tensor) -> Tensor:
 def known_channel(link: Ostbc, received: Any, known: Mapping[str, Tensor]) -> Detection:
     """Coherent maximum likelihood on the true channel."""
     y = _samples(link, received)
-    return _detect(link, y, known["gain"].reshape(*y.shape[:-1], -1).to(y))
+    return _detect(link, y, known["gain"].reshape(*y.shape[:-1], -1).to(y))._replace(estimates={})
 
 
 @register("known-channel", OstbcTones, told=("gain",))
@@ -50,7 +49,7 @@ def known_tones(link: OstbcTones, received: Any, known: Mapping[str, Tensor]) ->
     y = checked_samples(link, received)
     gains = known["gain"].reshape(*y.shape[:-1], -1).to(y)
     symbols = link.coder.detect(y.transpose(1, 2), gains.transpose(1, 2))
-    return hard(symbols[:, link.reference :], len(link.coder.points), gain=gains)
+    return hard(symbols[:, link.reference :], len(link.coder.points))
 
 
 class DecisionDirected:
@@ -166,6 +165,16 @@ def _ambiguity(link: Ostbc) -> int:
     return int((values > values[-1] * (1 - 1e-3)).sum())
 
 
+def _leading(link: Ostbc, scatter: Tensor, anchor: Tensor, dimension: int) -> Tensor:
+    """The channel in the leading eigenspace that is nearest to `anchor` in direction."""
+    values, vectors = torch.linalg.eigh(scatter)
+    basis = vectors[..., -dimension:]
+    direction = torch.nn.functional.normalize((anchor[..., None, :] @ basis @ basis.mT), dim=-1)
+    # The eigenvalue is symbols · (‖channel‖² + N0); the floor keeps the direction in a deep fade.
+    energy = values[..., -dimension:].mean(-1, keepdim=True) / link.coder.symbols
+    return direction[..., 0, :] * (energy - link.noise_variance).maximum(energy / 100).sqrt()
+
+
 @register("subspace", Ostbc)
 def subspace(link: Ostbc, received: Any, forgetting: float = 0.95) -> Detection:
     """Blind estimation from second moments, tone by tone (Shahbazpanahi and others, 2005).
@@ -179,23 +188,17 @@ def subspace(link: Ostbc, received: Any, forgetting: float = 0.95) -> Detection:
     if not (isinstance(forgetting, int | float) and 0 < forgetting <= 1):
         raise InputError(f"forgetting must be above 0 and at most 1, not {forgetting!r}")
     y = _samples(link, received)
-    matrices, symbols, dimension = link.coder.matrices.to(y), link.coder.symbols, _ambiguity(link)
+    matrices, dimension = link.coder.matrices.to(y), _ambiguity(link)
     scatter = anchor = y.real.new_zeros(())
     weight, gains = 0.0, []
     for t in range(y.shape[1]):
         block = y[:, t].nan_to_num().transpose(1, 2) / link.turn**t
         scatter, weight = forgetting * scatter + _scatter(matrices, block), forgetting * weight + 1
         if link.is_known(t):
-            trained = torch.view_as_real(_unmixed(link, block)).flatten(-3)[..., None]
-            anchor = forgetting**link.training * anchor + trained
-        values, vectors = torch.linalg.eigh(scatter)
-        leading = vectors[..., -dimension:]
-        direction = torch.nn.functional.normalize(leading @ (leading.mT @ anchor), dim=-2)[..., 0]
-        energy = values[..., -dimension:].mean(-1, keepdim=True) / (weight * symbols)
-        floor = link.noise_variance / math.sqrt(2 * symbols * weight)
-        estimate = direction * (energy - link.noise_variance).clamp(min=floor).sqrt()
-        if not link.training:  # With no later training, continuity has to hold the direction.
-            anchor = estimate[..., None]
+            anchor = anchor + torch.view_as_real(_unmixed(link, block)).flatten(-3)
+        # The scatter of one block says nothing of the channel.
+        estimate = _leading(link, scatter / weight, anchor, dimension) if t else anchor
+        anchor = torch.lerp(estimate, anchor, forgetting)
         estimate = torch.view_as_complex(estimate.unflatten(-1, (link.antennas, -1, 2)))
         gains.append(estimate.transpose(1, 2) * link.turn**t)
     return _detect(link, y, torch.stack(gains, 1))

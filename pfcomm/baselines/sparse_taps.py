@@ -72,4 +72,4 @@ def least_squares(link: SparseTaps, received: Any) -> Detection:
 def known_channel(link: SparseTaps, received: Any, known: Mapping[str, Tensor]) -> Detection:
     """Maximum likelihood on the true channel."""
     y = checked_samples(link, received)
-    return _detect(link, y, known["taps"].to(y))
+    return _detect(link, y, known["taps"].to(y))._replace(estimates={})

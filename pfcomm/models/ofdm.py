@@ -55,6 +55,8 @@ class Ofdm(Mimo):
         return {**super().parameters, "length": 0}
 
     def response(self, channel: Any, t: int) -> Any:
+        if t >= self.length:
+            raise InputError(f"a frame has more samples than the {self.length} subcarriers in use")
         return channel @ self.transform[t]
 
     def actual(self, frames: int) -> Mapping[str, Tensor]:

@@ -41,7 +41,7 @@ class OstbcTones(Link):
     subcarriers: Count = 64
     taps: Count = 3
     doppler: float = 0.0045
-    reference: Count = 1
+    reference: Count = 4
 
     def setup(self) -> None:
         if self.taps > self.subcarriers:
