@@ -85,19 +85,27 @@ def demodulate(
         phase = synchronisation.bpsk_phase(baseband)
         baseband = baseband.turned(phase)
     places = synchronisation.symbol_places(baseband, alphabet.is_bpsk)
-    level = baseband.level[np.rint(places).astype(int)]
-    samples = tracking.interpolate(baseband.matched, places)
-    if trim and len(places) >= FEWEST:
-        inside = _extent(abs(samples * level) ** 2)
-        places, level, samples = places[inside], level[inside], samples[inside]
     if len(places) < FEWEST:
         return None
+    samples = tracking.interpolate(baseband.matched * baseband.level, places)
+    # The square of BPSK is blind to noise, however loud.
+    first, last = _extent((samples**2).real if alphabet.is_bpsk else abs(samples) ** 2)
+    # Estimates lean on the burst, or the noise beside it would spoil them at its edges.
+    weights = np.full(len(places), 1e-3, np.float32)
+    weights[first:last] = 1
+    if trim:
+        kept = np.s_[max(first - GUARD, 0) : last + GUARD]
+        places, samples, weights = places[kept], samples[kept], weights[kept]
     times = baseband.start + baseband.step * places
+    missing = block.missing_at(times)
+    weights[missing] = 0
+    if np.count_nonzero(weights == 1) < FEWEST:
+        return None
     carrier = np.interp(times, *track)
     indices = np.arange(len(phase))
-    # The running level dips near a burst's edges, and follows the data of QAM.
-    steady = np.sqrt(tracking.ratio(abs(samples * level) ** 2, np.ones_like(level), 255).clip(TINY))
-    samples *= level / steady
+    power = tracking.ratio(abs(samples) ** 2 * weights, weights, 255)
+    steady = np.sqrt(np.maximum(power, 1e-8 * power.max() + TINY))
+    samples /= steady
     if not alphabet.is_bpsk:
         found = _carrier_phase(samples, alphabet, adapt)
         if found is None:
@@ -107,32 +115,26 @@ def demodulate(
         phase = np.interp(indices, places, found[1])
         baseband = baseband.turned(phase)
     gain = steady * tracking.phasor(np.interp(places, indices, phase))
-    nearest = np.rint(times * block.oversampling).astype(int).clip(0, len(block.samples) - 1)
-    missing = block.missing[nearest]
-    if missing.any():
-        # A lone missing sample costs a symbol only part of its energy.
-        share = tracking.average(block.missing.astype(np.float32), int(block.oversampling) | 1)
-        missing = share[nearest] > 0.5
     if abs(samples.mean()) > 0.95 * abs(samples).mean():
         return None  # A bare carrier.
-    noise = np.zeros_like(level)
+    noise = np.zeros_like(weights)
     if adapt:
         wide = baseband.wide * (baseband.level / np.interp(indices, places, steady)).astype("f4")
-        samples, noise, scale = _adapted(wide, places, samples, ~missing, alphabet)
+        samples, noise, scale = _adapted(wide, places, samples, weights, alphabet)
         gain *= scale
     return Burst(times, np.where(missing, np.nan, samples), noise, carrier, gain * block.scale)
 
 
-def _extent(power: NDArray[Any]) -> slice:
-    """The burst within its margins: the power rises to that of the symbols just inside them."""
+def _extent(power: NDArray[Any]) -> tuple[int, int]:
+    """Where a burst starts and stops: the power rises to that of the symbols inside the margins."""
 
     def lead(values: NDArray[Any]) -> int:
         reach = min(2 * MARGIN, len(values) // 2)
-        inner = values[max(reach - 64, 0) : reach + 64].mean()
-        shortfall = np.cumsum(np.append(0, inner / 2 - values[:reach].clip(max=2 * inner)))
-        return max(int(shortfall.argmax()) - GUARD, 0)
+        inner = abs(values[max(reach - 48, 0) : reach + 48].mean())
+        shortfall = inner / 2 - values[:reach].clip(-inner, 2 * inner)
+        return int(np.cumsum(np.append(0, shortfall)).argmax())
 
-    return slice(lead(power), len(power) - lead(power[::-1]))
+    return lead(power), len(power) - lead(power[::-1])
 
 
 def _carrier_phase(
@@ -190,7 +192,6 @@ def _adapted(
     alphabet: Alphabet,
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """Samples, noise and gain, after decisions have refined the clock and the filter."""
-    present = present.astype(np.float32)
     spacing = abs(alphabet.points[1:] - alphabet.points[0]).min()
     noise = np.full(len(places), spacing**2 / 12, np.float32)
     halves = np.arange(-_REACH, 2 * len(places) + _REACH - 1) / 2

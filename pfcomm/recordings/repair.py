@@ -16,7 +16,7 @@ import heapq
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,7 @@ class _Reading:
     """A guess at where a frame ends. `forced` are the flips that put its flags there."""
 
     end: int
-    forced: tuple[int, ...]
+    forced: Collection[int]
     cost: float
     untried: float = 0.0
     tried: int = 0
@@ -90,21 +90,17 @@ class Repairer:
         bits = framing.line_decode(llr > 0, delays)
         self.text = framing.as_text(bits)
         self._error = sum(1 << (self.memory - delay) for delay in delays)
-        self._find_flags(bits)
-
-    def _find_flags(self, bits: NDArray[np.uint8]) -> None:
-        """The places of flags, whole or one flip away, with that symbol (or −1) and its cost."""
-        count = len(bits) - 7
-        wrong = np.convolve(bits, 1 << np.arange(8), "valid") ^ int(FLAG, 2)
-        costs, flips = np.where(wrong == 0, 0, np.inf), np.full(count, -1)
+        self._wrong = np.convolve(bits, 1 << np.arange(8), "valid") ^ int(FLAG, 2)
+        self._culprits: dict[int, list[int]] = {}
+        near = self._wrong == 0
         for offset in range(-self.memory, 8):
             if pattern := self._mask(offset, 0, 8):
-                places = np.flatnonzero(wrong == pattern)
-                places = places[places + offset >= 0]
-                places = places[self.costs[places + offset] < costs[places]]
-                costs[places], flips[places] = self.costs[places + offset], places + offset
-        self.flags = np.flatnonzero(costs < _WEAK)
-        self._flag_costs, self._flag_flips = costs, flips
+                self._culprits.setdefault(pattern, []).append(offset)
+                places = np.flatnonzero(self._wrong == pattern)
+                near[places[self.costs[(places + offset).clip(0)] < _WEAK]] = True
+        self._shaping = np.concatenate(list(self._culprits.values()))
+        self.flags = np.flatnonzero(near)
+        """Where a flag starts, whole or one weak symbol away."""
 
     def _mask(self, symbol: int, first: int, last: int) -> int:
         """The bits from `first` up to `last` that a symbol's flip changes, as a number."""
@@ -112,11 +108,15 @@ class Repairer:
         moved = self._error << shift if shift >= 0 else self._error >> -shift
         return moved & ((1 << (last - first)) - 1)
 
-    def _mending(self, flag: int) -> tuple[int, ...]:
-        return () if self._flag_flips[flag] < 0 else (int(self._flag_flips[flag]),)
+    def _mendings(self, flag: int) -> list[tuple[float, tuple[int, ...]]]:
+        """The ways to make a flag whole, cheapest first, each as its cost and its flips."""
+        if not self._wrong[flag]:
+            return [(0.0, ())]
+        symbols = (max(flag + offset, 0) for offset in self._culprits[self._wrong[flag]])
+        return sorted((self.costs[s], (s,)) for s in symbols if self.costs[s] < _WEAK)
 
     def _corrections(
-        self, flag: int, last: int, forced: tuple[int, ...], closed: bool
+        self, flag: int, last: int, forced: Collection[int], closed: bool
     ) -> tuple[float, Iterator[tuple[float, int]]]:
         """The bits from the end of a flag up to `last`, likeliest first, each with its cost.
 
@@ -127,10 +127,12 @@ class Repairer:
         bits = int(self.text[first:last], 2)
         for symbol in forced:
             bits ^= self._mask(symbol, first, last)
-        costs = self.costs[first : last - self.memory * closed].copy()
-        costs[[symbol - first for symbol in forced if 0 <= symbol - first < len(costs)]] = np.inf
+        lowest = max(first - self.memory, 0)
+        costs = self.costs[lowest:last].copy()
+        fixed = [*forced, *(flag + self._shaping), *(last + self._shaping if closed else ())]
+        costs[[symbol - lowest for symbol in fixed if lowest <= symbol < last]] = np.inf
         free = np.argsort(costs, kind="stable")[:_FREE]
-        masks = [self._mask(first + place, first, last) for place in free.tolist()]
+        masks = [self._mask(lowest + place, first, last) for place in free.tolist()]
         flips = likeliest(costs[free].tolist(), masks)
         return np.log1p(np.exp(-costs)).sum(), ((cost, bits ^ mask) for cost, mask in flips)
 
@@ -139,13 +141,15 @@ class Repairer:
         first = flag + 8
         if first + 8 * SHORTEST + 24 > len(self.text) or self.text.startswith(FLAG, first):
             return False
-        headers = self._corrections(flag, first + _HEADER, self._mending(flag), False)[1]
         return any(
             framing.has_addresses(framing.as_bytes(framing.unstuffed(f"{bits:0{_HEADER}b}")))
-            for _, bits in itertools.islice(headers, _HEADER_LIST)
+            for _, flips in self._mendings(flag)
+            for _, bits in itertools.islice(
+                self._corrections(flag, first + _HEADER, flips, False)[1], _HEADER_LIST
+            )
         )
 
-    def _bits(self, first: int, last: int, flips: tuple[int, ...]) -> str:
+    def _bits(self, first: int, last: int, flips: Collection[int]) -> str:
         bits = int(self.text[first:last], 2)
         for symbol in flips:
             bits ^= self._mask(symbol, first, last)
@@ -155,27 +159,27 @@ class Repairer:
         """The likeliest ends of a frame: at a flag, whole or mended, after breaking any before."""
         first = flag + 8
         limit = min(limit, first + LONGEST_BITS + 8)
-        readings = []
-        paths = [(0.0, first, self._mending(flag))]
+        readings = {}
+        openings = self._mendings(flag)
+        paths = [(cost - openings[0][0], first, flips) for cost, flips in openings]
         for _ in range(2 * _ENDS):
             if not paths:
                 break
             spent, reached, forced = heapq.heappop(paths)
-            text = self._bits(first, limit, forced)
-            found = _ONES.search(text)
+            found = _ONES.search(self._bits(first, limit, forced))
             ones = first + found.start() if found else limit
-            for end in self.flags[
-                slice(*np.searchsorted(self.flags, [reached, ones + 1]))
-            ].tolist():
-                flips = tuple({*forced, *self._mending(end)})
-                long_enough = first + 8 * (SHORTEST + 2) <= end <= limit - 8
-                if long_enough and self._bits(end, end + 8, flips) == FLAG:
-                    readings.append(_Reading(end, flips, spent + self._flag_costs[end]))
+            span = max(reached - 8, first + 8 * (SHORTEST + 2)), min(ones, limit - 7)
+            for end in self.flags[slice(*np.searchsorted(self.flags, span))].tolist():
+                for _, mending in self._mendings(end):
+                    flips = frozenset(forced + mending)
+                    if self._bits(end, end + 8, flips) == FLAG:
+                        cost = self.costs[list(flips)].sum() - openings[0][0]
+                        readings[end, flips] = _Reading(end, flips, cost)
             culprits = {ones + bit - delay for bit in range(6) for delay in self.delays}
             for symbol in culprits - set(forced) if found else ():
                 if symbol >= first and (cost := spent + self.costs[symbol]) < _WEAK:
                     heapq.heappush(paths, (cost, ones, (*forced, symbol)))
-        return sorted(readings, key=lambda reading: reading.cost)[:_ENDS]
+        return sorted(readings.values(), key=lambda reading: reading.cost)[:_ENDS]
 
     def _candidates(self, flag: int, reading: _Reading) -> Iterator[tuple[float, int, _Reading]]:
         """(probability, bits, reading), likeliest first."""

@@ -16,13 +16,24 @@ TONE_WINDOW = 1024
 TONE_RATIO = 15.0
 """A tone's power over that of the bins around it: 17 dB under all that a symbol rate holds."""
 
+CLICK_RATIO = 6.0
+"""A click's size over the mean size of the samples around it."""
+
+
+def _clicks(sizes: NDArray[Any], oversampling: float) -> NDArray[Any]:
+    """Which samples are impulse noise. The median lets the sudden start of a burst through."""
+    group = round(8 * oversampling)
+    means = np.add.reduceat(sizes, np.arange(0, len(sizes), group)) / group
+    level = scipy.ndimage.maximum_filter1d(scipy.ndimage.median_filter(means, 7), 3)
+    return sizes > np.repeat(CLICK_RATIO * level, group)[: len(sizes)]
+
 
 @dataclasses.dataclass(frozen=True)
 class Block:
     """Complex samples, with time in symbols and frequency in cycles a symbol, both nominal.
 
     Attributes:
-        samples: complex64 [n], zero where they are missing.
+        samples: complex64 [n], zero where they are missing or were clicks.
         missing: bool [n].
         oversampling: Samples a symbol.
         one_sided: Whether the recording is real, so that only positive frequencies count.
@@ -43,13 +54,20 @@ class Block:
         scale = float(np.abs(values).max()) or 1.0
         values /= scale
         values -= values.sum() / max(np.count_nonzero(~missing), 1)
-        values[missing] = 0
+        values[missing | _clicks(abs(values), oversampling)] = 0
         one_sided = not np.iscomplexobj(values)
         if one_sided:
             size = scipy.fft.next_fast_len(len(values), real=True)
             positive = scipy.fft.rfft(values.astype(np.float32), size)
             values = scipy.fft.ifft(positive, size)[: len(values)]
         return cls(values.astype(np.complex64, copy=False), missing, oversampling, one_sided, scale)
+
+    def missing_at(self, times: NDArray[Any]) -> NDArray[Any]:
+        """Whether most samples of the symbols at `times` are missing."""
+        if not self.missing.any():
+            return np.zeros(len(times), bool)
+        share = scipy.ndimage.uniform_filter1d(self.missing, round(self.oversampling), output="f4")
+        return share.take(np.rint(times * self.oversampling).astype(int), mode="clip") > 0.5
 
     def without_tones(self) -> tuple["Block", NDArray[Any]]:
         """The block with a notch on every line that lasts half of it, and their frequencies."""
