@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -46,6 +47,8 @@ class _Commands(click.Group):
         return importlib.import_module(f"pfcomm.cli.{_MODULES[cmd_name]}").command
 
     def main(self, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A code page lacks most letters.
         said: set[str] = set()
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:

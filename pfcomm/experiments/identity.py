@@ -1,6 +1,8 @@
 """Plain descriptions of settings and of users' code, so that changed ones are told from old."""
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import json
@@ -8,7 +10,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,7 @@ from pfcomm.experiments.catalog import PACKAGE
 from pfcomm.language.link import Link
 
 _INSTALLED = [
-    Path(folder).resolve()
+    Path(str(folder)).resolve()
     for folder in (
         PACKAGE,
         sysconfig.get_path("stdlib"),
@@ -27,6 +29,9 @@ _INSTALLED = [
         *site.getsitepackages(),
     )
 ]
+
+_TRANSPARENT = ("torch.distributions", "torch.nn", "pyro.distributions", "pfcomm.")
+"""Libraries whose objects are described by their attributes."""
 
 
 def digest(description: Any) -> str:
@@ -99,7 +104,7 @@ class Describer:
             if callable(inner := getattr(value, wrapper, None)):
                 return self(inner)
         module = type(value).__module__
-        if dataclasses.is_dataclass(value) or is_users(module) or module.startswith(_TENSORS):
+        if dataclasses.is_dataclass(value) or is_users(module) or module.startswith(_TRANSPARENT):
             return [self(type(value)), self(getattr(value, "__dict__", None))]
         return getattr(value, "__name__", type(value).__name__)
 
@@ -112,21 +117,26 @@ class Describer:
         return self([cls.__bases__, members])
 
     def _function(self, function: types.FunctionType) -> Any:
-        names = sorted(_names_in(function.__code__))
-        used = [function.__globals__[name] for name in names if name in function.__globals__]
-        used += [cell.cell_contents for cell in function.__closure__ or ()]
+        loads, scope = list(_loads(function.__code__)), function.__globals__
+        # An attribute such as self.snr must not be taken for a script's variable of that name.
+        used = [scope[name] for kind, name in loads if kind == "LOAD_GLOBAL" and name in scope]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # The cell is empty.
+                used.append(cell.cell_contents)
+        names = sorted({name for _, name in loads})
         modules = [m for m in used if isinstance(m, types.ModuleType) and is_users(m.__name__)]
         used += [vars(module)[name] for module in modules for name in names if name in vars(module)]
         parts = [function.__code__, function.__defaults__, function.__kwdefaults__, used]
         return self([*parts, getattr(function, "__wrapped__", None)])
 
 
-_TENSORS = ("torch.distributions", "pyro.distributions", "pfcomm.")
-
-
-def _names_in(code: types.CodeType) -> set[str]:
-    inner = [_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType)]
-    return set(code.co_names).union(*inner)
+def _loads(code: types.CodeType) -> Iterator[tuple[str, str]]:
+    """Each instruction that uses a name, with that name, in inner functions too."""
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.hasname:
+            yield instruction.opname, instruction.argval
+        elif isinstance(instruction.argval, types.CodeType):
+            yield from _loads(instruction.argval)
 
 
 def describe(value: Any) -> Any:

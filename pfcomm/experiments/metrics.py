@@ -68,7 +68,7 @@ def score(
 ) -> dict[str, Tally]:
     """Every error rate that the detection allows, and those of `metrics` that compare a record."""
     tallies = _error_rates(link, sent, detection)
-    if estimate in detection.estimates:
+    if estimate and estimate in detection.estimates:
         estimated, truth = detection.estimates[estimate], sent.records[estimate]
         tallies.update({metric: _accuracy(metric, estimated, truth) for metric in metrics})
     return tallies

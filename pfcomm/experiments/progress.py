@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 from rich import progress
 from rich.console import Console
+from rich.table import Column
 
 _SECONDS_BETWEEN_LINES = 5
 
@@ -15,15 +16,21 @@ _SECONDS_BETWEEN_LINES = 5
 def meter(is_shown: bool) -> Iterator[Callable[[float, str], None]]:
     """A function to call with the share that is done and what was last worked on."""
     if is_shown and sys.stderr.isatty():
+        remainder = Column(ratio=1, no_wrap=True)
         columns = (
             progress.BarColumn(24),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
-            progress.TextColumn("{task.description}", markup=False),
+            progress.TextColumn("{task.description}", markup=False, table_column=remainder),
         )
         console = Console(stderr=True)
         with progress.Progress(
-            *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=2
+            *columns,
+            console=console,
+            transient=True,
+            expand=True,
+            redirect_stdout=False,
+            refresh_per_second=2,
         ) as bar:
             task = bar.add_task("", total=1)
             yield lambda share, text: bar.update(task, completed=share, description=text)

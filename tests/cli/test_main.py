@@ -48,6 +48,12 @@ def test_a_usage_error_takes_one_line(arguments):
     assert (result.exit_code, len(result.stderr.splitlines())) == (2, 1)
 
 
+def test_letters_that_the_output_cannot_encode_are_escaped(monkeypatch):
+    monkeypatch.setattr(catalog, "models", lambda: {"model": "β"})
+    result = CliRunner(charset="cp1252").invoke(main, ["list"])
+    assert result.exit_code == 0 and "\\u03b2" in result.stdout
+
+
 def test_a_closed_pipe_is_silent():
     reader, writer = os.pipe()
     os.close(reader)

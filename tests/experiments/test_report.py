@@ -1,7 +1,6 @@
 import io
 
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
@@ -63,16 +62,18 @@ class Drawn(Awgn):
 
 @register("painter", Drawn)
 def painter(link, received):
-    intensity = torch.zeros(len(received), 4, 3)
-    intensity[:, 1, 2] = 1
-    return Detection(bits=(received.real < 0).byte(), estimates={"intensity": intensity})
+    def draw():
+        Image.new("L", (len(received), 3)).save(stream := io.BytesIO(), "png")
+        return stream.getvalue()
+
+    return Detection(bits=(received.real < 0).byte(), pictures={"intensity": draw})
 
 
 def test_a_receiver_can_add_a_picture(tmp_path, no_plot):
     run_experiment(awgn(model=Drawn), receivers=["painter"], frames=5, out=tmp_path)
     (logged,) = events(tmp_path / "tensorboard" / "painter").Images("intensity/Es/N0 0 dB")
-    picture = Image.open(io.BytesIO(logged.encoded_image_string))
-    assert (picture.size, picture.getpixel((1, 0)), picture.getpixel((0, 0))) == ((4, 3), 0, 255)
+    assert (logged.width, logged.height) == (5, 3)
+    assert Image.open(io.BytesIO(logged.encoded_image_string)).size == (5, 3)
 
 
 def test_names_stay_text(tmp_path):

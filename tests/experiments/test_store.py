@@ -42,12 +42,12 @@ def test_changed_settings_never_mix(change, tmp_path):
     assert [float(row["value"]) for row in read_csv(tmp_path)] == [r.value for r in after]
 
 
-def test_an_edited_model_is_measured_again_unless_only_a_comment_changed(tmp_path, measured):
+def test_an_edited_model_is_measured_again_unless_the_edit_cannot_matter(tmp_path, measured):
     source = Path(MODEL.removesuffix(":Awgn")).read_text()
     source = source.replace("self.noise_variance", "scale() * self.noise_variance")
     source += "\ndef scale():\n    return SCALE\n"
     model, runs = tmp_path / "model.py", []
-    for ending in ("SCALE = 1", "# A comment.\nSCALE = 1", "SCALE = 2"):
+    for ending in ("SCALE = 1", "# A comment.\nSCALE = noise_variance = 1", "SCALE = 2"):
         model.write_text(source + ending)
         run_experiment(awgn(model=str(model)), frames=50, out=tmp_path / "out")
         runs.append(len(measured))
