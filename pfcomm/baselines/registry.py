@@ -22,12 +22,14 @@ class Detection(NamedTuple):
         symbols: int64 [frames, data steps, ...].
         llr: ln P(1) / P(0), [frames, bits].
         estimates: Records by name, [frames, occurrences, ...].
+        pictures: For TensorBoard, by name: functions that draw a PNG, called only if it is wanted.
     """
 
     bits: Tensor | None = None
     symbols: Tensor | None = None
     llr: Tensor | None = None
     estimates: Mapping[str, Tensor] = {}
+    pictures: Mapping[str, Callable[[], bytes]] = {}
 
 
 class Entry(NamedTuple):
