@@ -1,0 +1,1 @@
+"""The sequential Monte Carlo probability hypothesis density filter."""

@@ -1,0 +1,128 @@
+"""Draws and densities from a target's Pyro model, for a whole batch of particles at once."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import MultivariateNormal, Normal
+
+from pfcomm.errors import ModelError
+from pfcomm.gaussian.layout import Shape, broadcast
+from pfcomm.language.sites import Message, explained, unwrap
+from pfcomm.language.target import Target
+
+
+class _Sites(Messenger):
+    """Gives each hidden site the batch's shape, or a value proposed for it, and keeps them all."""
+
+    def __init__(self, batch: Shape, proposed: Mapping[str, Message]) -> None:
+        self.batch, self.proposed = batch, proposed
+        self.met: dict[str, Message] = {}
+
+    def _pyro_sample(self, message: Message) -> None:
+        name, shape = message["name"], tuple(message["fn"].batch_shape)
+        if message["infer"].get("_deterministic"):
+            return
+        self.met[name] = message
+        if len(shape) not in (0, len(self.batch)):
+            raise ModelError(
+                f"site {name!r} has dimensions that are not declared; call .to_event(1) on the"
+                " distribution of a vector, and take entries of the state with [..., i]"
+            )
+        if name in self.proposed:
+            message["value"] = self.proposed[name]["value"]
+        elif not message["is_observed"]:
+            message["fn"] = message["fn"].expand(self.batch)
+            if (gaussian := _shared_gaussian(message["fn"])) is not None:
+                mean, factor = gaussian
+                noise = factor @ torch.randn(len(factor), math.prod(self.batch))
+                message["value"] = noise.mT.view(mean.shape).add_(mean)
+
+    def run(self, method: Callable[..., Any], *arguments: Tensor) -> Any:
+        with self, explained(lambda: next(reversed(self.met), None)):
+            return method(*arguments)
+
+
+def _checked(state: Any, batch: Shape, method: Callable[..., Any]) -> Tensor:
+    if not isinstance(state, Tensor) or state.shape[:-1] != batch or state.is_complex():
+        raise ModelError(
+            f"{method.__name__} must return the state as a real vector [..., n];"
+            " make one from a number with [..., None]"
+        )
+    return state.to(torch.get_default_dtype())
+
+
+def draw_states(method: Callable[..., Tensor], batch: Shape, *parents: Tensor) -> Tensor:
+    """States [*batch, n] from a target's `birth`, `move` or `spawn`."""
+    return _checked(_Sites(batch, {}).run(method, *parents), batch, method)
+
+
+def propose_births(target: Target, detections: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """States [runs, slots, count, n] for detections [runs, slots, 1, ...], and ln prior / guide."""
+    batch = (*detections.shape[:2], count)
+    guide = _Sites(batch, {})
+    guide.run(target.propose, detections)
+    prior = _Sites(batch, guide.met)
+    states = _checked(prior.run(target.birth), batch, target.birth)
+    log_ratio = states.new_zeros(batch)
+    for name, site in guide.met.items():
+        if name not in prior.met:
+            raise ModelError(f"propose samples site {name!r}, which birth does not have")
+        log_ratio += _log_density(prior.met[name]) - _log_density(site)
+    return states, log_ratio
+
+
+def log_likelihood(target: Target, states: Tensor, detections: Tensor) -> Tensor:
+    """ln g(detection | state) as a new tensor, over the three batch dimensions of both."""
+    batch = broadcast(states.shape[:3], detections.shape[:3])
+    sites = _Sites(batch, {})
+    sites.run(target.observe, states, detections)
+    observed = [site for site in sites.met.values() if site["is_observed"]]
+    if not observed:
+        raise ModelError("observe has no observed site; pass obs=y to the detection's site")
+    for site in observed:
+        if site["value"].shape[3:] != site["fn"].event_shape:
+            raise ModelError(
+                f"site {site['name']!r} has event shape {list(site['fn'].event_shape)}, but is"
+                f" observed as {list(site['value'].shape[3:])}"
+            )
+    with explained(lambda: observed[-1]["name"]):
+        first, *others = map(_log_density, observed)
+        return sum(others, first).to(states.dtype).expand(batch).contiguous()
+
+
+def _shared_gaussian(distribution: Any) -> tuple[Tensor, Tensor] | None:
+    """The mean and Cholesky factor of a Gaussian vector with one covariance for the whole batch.
+
+    Torch is slow on many short vectors, so this common case has shorter ways.
+    """
+    law = unwrap(distribution)
+    if distribution.event_dim != 1:
+        return None
+    if isinstance(law, Normal) and not any(law.scale.stride()[:-1]):
+        factor = law.scale[(0,) * (law.scale.ndim - 1)].diag()
+    elif isinstance(law, MultivariateNormal) and law._unbroadcasted_scale_tril.ndim == 2:
+        factor = law._unbroadcasted_scale_tril
+    else:
+        return None
+    return law.mean, factor.to(torch.get_default_dtype())
+
+
+def _log_density(site: Message) -> Tensor:
+    gaussian = _shared_gaussian(site["fn"])
+    if gaussian is None:
+        return site["fn"].log_prob(site["value"])
+    mean, factor = gaussian
+    whitening = torch.linalg.solve_triangular(factor, torch.eye(len(factor)), upper=False)
+    values, means = (
+        (whitening @ each.reshape(-1, len(factor)).mT.to(factor)).view(-1, *each.shape[:-1])
+        for each in (site["value"], mean)
+    )
+    total = -(factor.diagonal() * math.sqrt(2 * math.pi)).log().sum()
+    for index in range(len(factor)):
+        error = values[index] - means[index]
+        total = torch.addcmul(total, error, error, value=-0.5, out=total if index else error)
+    return total
