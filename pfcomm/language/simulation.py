@@ -82,7 +82,7 @@ class _Recorder(Messenger):
                 f"{message['name']!r} has shape {list(value.shape)} for a batch of {list(batch)};"
                 " line values up with [..., None], and declare event dimensions"
             )
-        return value.expand(shape).reshape(-1, *without_unit_plates(shape[1:], self.nesting))
+        return value.expand(shape).reshape(shape[0], *without_unit_plates(shape[1:], self.nesting))
 
 
 def simulate(
