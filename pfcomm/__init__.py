@@ -19,6 +19,7 @@ _HOMES = {
     "Receiver": "inference.receiver",
     "Stream": "inference.stream",
     "Transmission": "language.simulation",
+    "check": "inference.checking",
     "constellation": "phy.constellations",
     "phasor": "language.helpers",
     "receive": "inference.receive",

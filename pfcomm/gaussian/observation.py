@@ -84,6 +84,11 @@ def _reduce(observation: Observation, scored: bool) -> _Reduced:
     return _Reduced(Observation(loc, noise, value, erased), corrections)
 
 
+def rows_filtered(observation: Observation) -> int:
+    """The size of the observation that the Kalman update works on."""
+    return math.prod(_reduce(observation, scored=False).observation.loc.inner)
+
+
 def _separates(operator: Contract, variance: Tensor) -> bool:
     return operator.gram is not None and variance.shape[operator.axis] == 1
 

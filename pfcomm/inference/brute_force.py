@@ -14,8 +14,9 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from pfcomm.errors import InputError, ModelError
+from pfcomm.errors import ModelError
 from pfcomm.gaussian.distributions import ComplexGaussian
+from pfcomm.inference.enumeration import TooManyCandidates
 from pfcomm.language.context import Context
 from pfcomm.language.helpers import DATA_SITE
 from pfcomm.language.link import Link, State
@@ -29,8 +30,8 @@ from pfcomm.language.sites import (
     without_unit_plates,
 )
 
-LIMIT = 4096
-"""The most discrete sequences that are tried."""
+_MOST_VALUES = 5 * 10**7
+"""A bound on sequences × noises × samples, which sets the memory."""
 
 
 class Exact(NamedTuple):
@@ -54,8 +55,10 @@ class Exact(NamedTuple):
 class _Replay(Messenger):
     """Gives each row of a batch its own discrete sequence and its own unit noise."""
 
-    def __init__(self, nesting: int, known: Given, sequence: Tensor, direction: Tensor) -> None:
-        self.nesting, self.known = nesting, known
+    def __init__(
+        self, nesting: int, known: Given, sequence: Tensor, direction: Tensor, limit: int
+    ) -> None:
+        self.nesting, self.known, self.limit = nesting, known, limit
         self.sequence, self.direction = sequence, direction
         self.sequences, self.directions, self.alphabet = 1, 0, 1
         self.log_prior = torch.zeros(len(sequence))
@@ -102,12 +105,14 @@ class _Replay(Messenger):
         for _ in range(math.prod(entries)):
             digits.append(self.sequence // self.sequences % len(support))
             self.sequences *= len(support)
-            if self.sequences > LIMIT:
-                raise InputError(f"brute force is limited to {LIMIT:,} discrete sequences")
+            if self.sequences > self.limit:
+                raise TooManyCandidates(f"brute force is limited to {self.limit:,} sequences")
         return support[torch.stack(digits, 1).view(-1, *entries)]
 
 
-def brute_force(link: Link, received: Tensor, known: Mapping[str, Tensor] | None = None) -> Exact:
+def brute_force(
+    link: Link, received: Tensor, known: Mapping[str, Tensor] | None = None, limit: int = 4096
+) -> Exact:
     """Integrate over everything but the `known` sites, for samples [frames, time, ...]."""
     shapes, frames = outline(link), len(received)
     context = Context(0, torch.float64, torch.device("cpu"))
@@ -119,7 +124,7 @@ def brute_force(link: Link, received: Tensor, known: Mapping[str, Tensor] | None
             *map(torch.arange, (frames, sequences, directions + 1))
         ).T
         given = Given({name: value[frame] for name, value in (known or {}).items()})
-        handler, state = _Replay(shapes.nesting, given, sequence, direction), State()
+        handler, state = _Replay(shapes.nesting, given, sequence, direction, limit), State()
         plate = pyro.plate("frames", len(frame), dim=-1 - shapes.nesting)
         with handler, explained(lambda: handler.last_site), plate:
             model.init(state)
@@ -130,6 +135,9 @@ def brute_force(link: Link, received: Tensor, known: Mapping[str, Tensor] | None
 
     with context.entered():
         counted = replay(1, 0)
+        values = counted.sequences * counted.directions * received.numel()
+        if values > _MOST_VALUES:
+            raise TooManyCandidates("the frames are too large for brute force")
         run = replay(counted.sequences, counted.directions)
     grid = (frames, run.sequences, run.directions + 1)
     log_joint = run.log_prior.view(grid)[..., 0]

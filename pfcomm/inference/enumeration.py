@@ -15,13 +15,26 @@ LIMIT = 4096
 """The most children that one particle may have in a step."""
 
 
+class TooManyCandidates(InputError):
+    """An enumeration is past its limit."""
+
+
 def refuse_beyond_limit(children: int, site: str) -> None:
     """Raise if a step has more children than `LIMIT`."""
     if children > LIMIT:
         count = f"{children:,}" if children < 10**9 else f"about 10^{len(str(children)) - 1}"
-        raise InputError(
+        raise TooManyCandidates(
             f"enumerating site {site!r} gives {count} candidates a particle, over the limit of"
             f" {LIMIT:,}; use the guide 'sequential', or 'prior' with moves"
+        )
+
+
+def refuse_heavy(children: int, rows: int, site: str) -> None:
+    """Raise if the covariances of one particle's children would swamp any memory."""
+    if children > 1 and children * rows**2 > 2**21:
+        raise TooManyCandidates(
+            f"site {site!r} needs {children:,} covariances of {rows} × {rows} for each particle;"
+            " observe fewer values in a step, or use the guide 'prior'"
         )
 
 

@@ -129,4 +129,5 @@ class Filter:
         estimates = {name: self._estimate(name, steps) for name, steps in self._estimates.items()}
         self._decided, self._sizes, self._estimates = [], [], defaultdict(list)
         evidence = self._log_evidence.view(-1, frames).sum(0)
+        self._log_evidence = torch.zeros_like(self._log_evidence)
         return Posterior(probabilities, symbols, llr, llr, bits, evidence, sizes, estimates)

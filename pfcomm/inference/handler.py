@@ -6,8 +6,8 @@ value, and the rest are sampled. Nothing is filtered here: the handler only writ
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping
-from typing import Any, Literal, NoReturn
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, Literal, NoReturn, cast
 
 import torch
 from pyro.distributions import Categorical
@@ -23,7 +23,7 @@ from pfcomm.gaussian.distributions import ComplexGaussian, ComplexNormal
 from pfcomm.gaussian.layout import Coupled, Layout, Shape, broadcast
 from pfcomm.gaussian.matrices import squared_modulus
 from pfcomm.gaussian.noise import Noise
-from pfcomm.gaussian.observation import Observation
+from pfcomm.gaussian.observation import Observation, rows_filtered
 from pfcomm.gaussian.operators import Term, flatten_inner
 from pfcomm.inference import enumeration
 from pfcomm.inference.particles import sum_over_plates
@@ -77,6 +77,7 @@ class Choices:
         entry: Enumerate this one entry of the proposed data site.
         central: Take the mean of each continuous site in place of a draw.
         weigh_draws: Weigh drawn values by their probability too.
+        disturb: Applied to the support of each site that the split plates enumerate.
     """
 
     draw: tuple[str, ...] | Literal["discrete", "all"] = ()
@@ -85,6 +86,7 @@ class Choices:
     entry: int | None = None
     central: bool = False
     weigh_draws: bool = False
+    disturb: Callable[[Tensor], Tensor] | None = None
 
 
 class Handler(Messenger):
@@ -233,6 +235,8 @@ class Handler(Messenger):
         value = self._new_axis(message, enumeration.joint_support(values, entries))
         # Models may reduce or reshape plates, so the value shows their full size.
         value = value.expand(*value.shape[: self.layout.engine_rank], *self._site_shape(message))
+        if self.choices.disturb and self._is_local(message):
+            value = self.choices.disturb(value)
         self._weigh(message, value)
         return value
 
@@ -295,6 +299,10 @@ class Handler(Messenger):
             self._observe_mixture(message, value, erasures)
         elif isinstance(loc, Affine):
             self._observe(*self._gaussian(message), value, erasures)
+            if self.scope.probing:
+                children = math.prod(self.batch[:-2]) * math.prod(self.plan.sizes)
+                rows = rows_filtered(cast(Observation, self.events[-1]))
+                enumeration.refuse_heavy(children, rows, message["name"])
         elif erasures and (value.is_floating_point() or value.is_complex()):
             base, erased = unwrap(distribution), value.isnan()
             for _ in base.event_shape:

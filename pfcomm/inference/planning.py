@@ -12,6 +12,7 @@ from torch import Tensor
 from pfcomm.gaussian.layout import Coupled, Layout
 from pfcomm.inference.filter import Filter
 from pfcomm.inference.handler import Scope
+from pfcomm.inference.independence import check_independence
 from pfcomm.inference.plan import Plan, Replan
 from pfcomm.inference.receiver import Receiver
 from pfcomm.inference.replay.replayer import Optimiser
@@ -112,6 +113,8 @@ def probe(job: Job, known: Collection[str], precision: torch.dtype) -> Probe:
             trial = Filter(stepper, values, {})
             for sample in samples[:-1]:
                 trial.push(sample)
+            if plan.split:
+                check_independence(trial, samples[-1])
             with _Allocations(frames) as allocations:
                 trial.push(samples[-1])
         hypotheses = trial.particles.log_weights.shape[plan.enumerations + 1]

@@ -42,11 +42,24 @@ def combine(parts: Sequence[Posterior], join: Callable[[list[Tensor]], Tensor]) 
 
     def joined(values: list[Any]) -> Any:
         if isinstance(values[0], dict):
-            return {key: join([value[key] for value in values]) for key in values[0]}
+            keys = dict.fromkeys(key for value in values for key in value)
+            return {key: join([value[key] for value in values if key in value]) for key in keys}
         return join(values)
 
     names = [field.name for field in dataclasses.fields(Posterior)]
     return Posterior(**{name: joined([getattr(part, name) for part in parts]) for name in names})
+
+
+def along_time(parts: Sequence[Posterior]) -> Posterior:
+    """Consecutive stretches of the same frames as one."""
+
+    def joined(values: list[Tensor]) -> Tensor:
+        if values[0].ndim == 1:
+            return torch.stack(values).sum(0)
+        # A stretch before the first data step does not know the shape of the data.
+        return torch.cat([value for value in values if value.shape[1]] or values[-1:], 1)
+
+    return combine(parts, joined)
 
 
 def _label_bits(alphabet: int, like: Tensor) -> Tensor:

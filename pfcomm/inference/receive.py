@@ -1,62 +1,23 @@
 """Run a receiver on whole frames."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from pfcomm.errors import InputError, unknown
+from pfcomm.errors import InputError
 from pfcomm.gaussian.layout import cast
-from pfcomm.inference import compiling, samples
-from pfcomm.inference.filter import Filter
+from pfcomm.inference import compiling, samples, segments
+from pfcomm.inference.batches import MEMORY, Batches, batch_size
 from pfcomm.inference.plan import Plan
 from pfcomm.inference.planning import Job, Probe, probe, replanned
-from pfcomm.inference.posterior import Posterior, combine, symbol_logits
+from pfcomm.inference.posterior import Posterior, symbol_logits
 from pfcomm.inference.receiver import Receiver
-from pfcomm.inference.stepper import Stepper
 from pfcomm.language.context import Context
 from pfcomm.language.helpers import DATA_SITE, bits_per_symbol
 from pfcomm.language.link import Link
-
-MEMORY = 2**30
-"""The default budget in bytes for the work of a step."""
-
-_CACHE_FRIENDLY = 2**26
-"""On a CPU, batches that touch more bytes than this in a step get no faster."""
-
-_CALL_COST = 256
-"""Calling a compiled step costs about as much as this many more frames would."""
-
-_WORTH_RECORDING = 32
-"""Steps from which replaying saves more time than recording takes."""
-
-
-def batch_size(trial: Probe, receiver: Receiver, memory: float, device: torch.device) -> int:
-    """The frames to take at once. Refuses a receiver whose single frame is over the budget."""
-    if trial.frame_bytes > memory:
-        raise InputError(
-            f"one frame with {receiver.particles:,} particles needs {trial.frame_bytes / 1e6:,.0f}"
-            f" MB a step, over the memory budget of {memory / 1e6:,.0f} MB; use fewer particles"
-        )
-    fitting = int(memory // max(trial.frame_bytes, 1))
-    if device.type != "cpu":
-        return fitting
-    # Operations run along frames, and need a few dozen of them to be efficient.
-    return min(fitting, max(_CACHE_FRIENDLY // max(trial.frame_bytes, 1), 64))
-
-
-def _batches(frames: int, largest: int, compiled: bool, device: torch.device) -> list[Tensor]:
-    """Indices of each batch. A kernel serves one size, so those are powers of two, padded out."""
-    if not compiled:
-        return list(torch.arange(frames, device=device).tensor_split(math.ceil(frames / largest)))
-    sizes = [2**power for power in range(largest.bit_length())]
-    size = min(sizes, key=lambda size: math.ceil(frames / size) * (size + _CALL_COST))
-    padded = torch.arange(math.ceil(frames / size) * size, device=device)
-    return list((padded % frames).split(size))
 
 
 def receive(
@@ -115,38 +76,11 @@ def receive(
         prior = per_frame(prior, "the prior").to(precision)
         priors[DATA_SITE] = _prior_logits(prior, trial)
 
-    @functools.cache
-    def stepper(plan: Plan, frames: int) -> Stepper:
-        replay = compiled or steps * math.ceil(len(received) / size) >= _WORTH_RECORDING
-        return job.stepper(context, plan, frames, replay, compiling.fuse if compiled else None)
-
-    def run(plan: Plan, frames: Any, values: Tensor) -> Posterior:
-        told, expected = ({k: v[frames] for k, v in part.items()} for part in (given, priors))
-        with context.entered():
-            state = Filter(stepper(plan, len(values)), told, expected)
-            for sample, erasures in samples.by_step(values):
-                state.push(sample, erasures)
-            for name in {*given, *receiver.sampled} - state.scope.roles.keys():
-                raise unknown("site", name, state.scope.roles)
-            for name in set(job.tracked) - state.scope.shapes.keys():
-                raise unknown("record", name, state.scope.records)
-            return state.collect(last=True)
-
-    def run_batches(plan: Plan, frames: Tensor, values: Tensor) -> Posterior:
-        count = len(frames)
-        batches = _batches(count, size, bool(compiled), frames.device)
-        parts = [run(plan, frames[batch], values[batch]) for batch in batches]
-        return combine(parts, lambda fields: torch.cat(fields)[:count])
-
     def attempt(plan: Plan) -> Posterior:
-        everything = torch.arange(len(received), device=received.device)
-        damaged = everything[received.isnan().flatten(1).any(1)]
-        if len(damaged) in (0, len(received)):
-            return run_batches(plan, everything, received)
-        # Erasures change the order of the arithmetic, so whole frames are kept away from them.
-        whole = run_batches(plan, everything, received.nan_to_num())
-        patch = run_batches(plan, damaged, received[damaged])
-        return combine([whole, patch], lambda pair: pair[0].index_copy(0, damaged, pair[1]))
+        batches = Batches(job, context, plan, size, compiled)
+        if not (given or priors) and (overlap := segments.warm_up(batches, received)):
+            return segments.in_segments(batches, received, overlap)
+        return batches.run(received, given, priors)
 
     posterior = replanned(trial.plan, attempt)
     if prior is None:

@@ -52,7 +52,7 @@ def stratified(weights: Tensor, count: int) -> Tensor:
 def multinomial(weights: Tensor, count: int) -> Tensor:
     """Independent draws, in no order."""
     edges, draws = _edges(weights, 1).T.contiguous(), _uniform(count, weights).T.contiguous()
-    return torch.searchsorted(edges, draws, right=True).T
+    return torch.searchsorted(edges, draws, right=True).T.contiguous()
 
 
 def residual(weights: Tensor, count: int) -> Tensor:

@@ -1,6 +1,7 @@
 """Check the arrays that a caller hands in."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,8 @@ def checked(samples: Tensor, shapes: Outline, precision: torch.dtype) -> Tensor:
     return samples.reshape(*samples.shape[:2], *shapes.sample)
 
 
-def by_step(samples: Tensor) -> list[tuple[Tensor, bool]]:
+def by_step(samples: Tensor) -> Iterator[tuple[Tensor, bool]]:
     """Each step's samples, with frames adjacent in memory, and whether any is erased."""
     erased = samples.isnan().movedim(1, 0).flatten(1).any(1).tolist()
     arranged = samples.movedim(0, -1).contiguous().movedim(-1, 1)
-    return list(zip(arranged, erased, strict=True))
+    return ((arranged[t], erasures) for t, erasures in enumerate(erased))

@@ -97,7 +97,7 @@ def _one_child_each(candidates: Candidates, rule: Rule) -> Survivors:
     children, _, frames = candidates.weights.shape
     if children == 1:
         return Survivors(torch.zeros_like(parents), parents, log_weights)
-    index = torch.arange(frames, device=parents.device).add(parents, alpha=frames).view(1, -1)
+    index = torch.arange(frames, device=parents.device).add(parents, alpha=frames).reshape(1, -1)
     weights = candidates.weights.reshape(children, -1).gather(1, index.expand(children, -1))
     return Survivors(resampling.draw(weights).view_as(parents), parents, log_weights)
 

@@ -68,7 +68,7 @@ class Stepper:
         self.step = Replayer(self._step, generators, optimise)
         self.algebra = Replayer(lambda _, arguments: advance(*arguments), generators, optimise)
 
-    def _calls(self, t: int, sample: Tensor | None) -> list[Callable[[State], Any] | None]:
+    def calls(self, t: int, sample: Tensor | None) -> list[Callable[[State], Any] | None]:
         """The model's method for this step and the guide's, as functions of the state."""
         if sample is None:
             return [self.link.init, getattr(self.receiver.guide, "init", None)]
@@ -84,7 +84,7 @@ class Stepper:
         scope.erasures = before.erasures
         scope.known.offer(before.known)
         scope.priors.offer(before.priors)
-        call, guide = self._calls(t, before.sample)
+        call, guide = self.calls(t, before.sample)
         assert call is not None
         proposal = Proposal(call, before.particles, before.carry, scope)
         if before.sample is not None:

@@ -21,7 +21,7 @@ class Stream:
     """A receiver that takes chunks, in memory that does not grow with time.
 
     Joined along time, its decisions are those that `receive` gives for the same seed, when that
-    takes all the frames in one batch and does not compile.
+    takes the frames whole, in one batch and without compiling.
 
     Args:
         link: The model.
@@ -60,7 +60,7 @@ class Stream:
     def push(self, chunk: Any) -> Posterior:
         """Take samples [frames, time, ...], and return the decisions whose lag has now passed.
 
-        `log_evidence` covers everything so far; the other fields cover only what is new.
+        `log_evidence` is ln p(chunk | earlier chunks), so that its sum is that of the frames.
         """
         if self._finished:
             raise InputError("this stream is finished; make a new one")

@@ -105,6 +105,15 @@ class Link:
         return bits
 
     @property
+    def overlap(self) -> int | None:
+        """Steps after which the link has forgotten its past, or None if it never does.
+
+        A long frame may then be cut at any multiple of it, and each part received as if it
+        began a frame. Make it a multiple of the period of any pilots.
+        """
+        return None
+
+    @property
     def information_rate(self) -> float | None:
         """Information bits a transmitted symbol, for Eb/N0; None means log2 of the alphabet."""
         return None

@@ -75,6 +75,15 @@ class Flat(Link):
         self.noise_levels = self.noise_variance * levels / (shares @ levels)
 
     @property
+    def overlap(self) -> int | None:
+        # A part takes its first symbol for the reference, which a steady path would contradict.
+        anchored = self.modulator.differential and self.steady_power
+        if anchored or self.encoder or type(self).step is not Flat.step:
+            return None
+        period = self.pilots + 1
+        return period * max(-(-self.process.memory // period), 8)
+
+    @property
     def information_rate(self) -> float:
         if self.encoder is None:
             return self.modulator.bits

@@ -39,6 +39,12 @@ class Fading:
         """n, the number of entries in the state."""
         return len(self.drive)
 
+    @property
+    def memory(self) -> int:
+        """The steps in which the slowest mode dies down to 1e-4."""
+        slowest = float(torch.linalg.eigvals(self.transition.cpu()).abs().max())
+        return int(np.log(1e-4) / np.log(max(slowest, 0.5))) + 1
+
     def distribution(self, previous: Any = None) -> Any:
         """The law of x[t] given x[t−1] [..., n], or the stationary law if that is None."""
         if previous is None:

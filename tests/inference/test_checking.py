@@ -1,0 +1,121 @@
+"""The usual mistakes each get a message with the site and the mend."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from click.testing import CliRunner
+
+import pfcomm
+from pfcomm import ComplexNormal, Flat, ModelError
+from pfcomm.cli import main
+from tests.inference import links
+
+
+class Faulty(pfcomm.Link):
+    length = 4
+    fault: str = ""
+
+    def step(self, state, t, y=None):
+        fault, matrix = self.fault, torch.tensor([[0.9, 0.1], [0.0, 0.8]]) + 0j
+        law = dist.Categorical(torch.ones(3, 2) if fault == "plate" else torch.ones(2))
+        symbol = pyro.sample("symbol", law)
+        sent = 1 - 2 * symbol
+        if fault == "if":
+            sent = -1 if symbol == 1 else 1
+        elif fault == "list":
+            sent = [1, -1][symbol]
+        elif fault == "twice":
+            pyro.sample("symbol", law)
+        elif fault == "batch mean":
+            sent = sent * (1 + symbol.double().mean())
+        loc = torch.zeros(2) + 0j
+        if t:
+            loc = matrix @ state["gain"] if fault == "left product" else state["gain"] @ matrix.T
+        state["gain"] = gains = pyro.sample("gain", ComplexNormal(loc, 0.5).to_event(1))
+        gain = {
+            "abs": lambda: gains[..., 0].abs(),
+            "exp": lambda: torch.exp(gains[..., 0]),
+            "square": lambda: gains[..., 0] * gains[..., 1],
+            "first index": lambda: gains[0],
+            "misaligned": lambda: (gains * sent).sum(-1),
+        }.get(fault, lambda: gains[..., 0])()
+        variance = 0.0 if fault == "silent" else 0.1
+        y = None if fault == "unobserved" else y
+        return pyro.sample("received", ComplexNormal(sent * gain, variance), obs=y)
+
+
+MESSAGES = {
+    "if": "'symbol'.*Python `if`.*torch.where",
+    "list": "'symbol'.*index a tensor",
+    "abs": "'gain' is marginalised.*abs.*sampled",
+    "exp": "'gain' is marginalised.*exp.*sampled",
+    "square": "'gain' is marginalised.*product.*sampled",
+    "plate": "'symbol'.*pyro.plate.*to_event",
+    "left product": "'symbol'.*x @ matrix.T",
+    "first index": r"'gain'.*\[\.\.\., i\]",
+    "misaligned": r"'gain'.*\[\.\.\., None\]",
+    "twice": "'symbol' occurs twice",
+    "silent": "'received'.*variance of 0",
+    "unobserved": "obs=y.*'received'",
+}
+
+
+@pytest.mark.parametrize("fault", MESSAGES)
+def test_mistakes_are_refused_by_the_receiver_itself(fault):
+    # Two frames and two particles match every size in the model, so nothing fails by luck.
+    with pytest.raises(ModelError, match=MESSAGES[fault]) as caught:
+        pfcomm.receive(Faulty(fault=fault), torch.ones(2, 4) + 0j, pfcomm.Receiver(particles=2))
+    assert "\n" not in str(caught.value)
+
+
+def test_check_finds_what_only_values_show():
+    assert pfcomm.check(Faulty()).difference < 1e-8
+    with pytest.raises(ModelError, match="brute force.*'symbol'"):
+        pfcomm.check(Faulty(fault="batch mean"))
+
+
+def test_a_non_linear_use_works_once_sampled():
+    receiver = pfcomm.Receiver(sampled=("gain",))
+    received = pfcomm.simulate(Faulty(fault="abs"), 50).received
+    assert pfcomm.receive(Faulty(fault="abs"), received, receiver).log_evidence.isfinite().all()
+    assert pfcomm.check(Faulty(fault="abs"), receiver).sites["gain"] == "sampled"
+
+
+class MixedInOnePlate(pfcomm.Link):
+    length = 3
+    delayed: bool = False
+
+    def step(self, state, t, y=None):
+        with pyro.plate("antennas", 2):
+            sent = 1.0 - 2 * pyro.sample("symbol", links.uniform(2))
+            other = state.get("sent", 0 * sent) if self.delayed else sent
+            state["sent"] = sent
+            return pyro.sample("received", ComplexNormal(sent + 0.7 * other.flip(-1), 0.5), obs=y)
+
+
+@pytest.mark.parametrize("delayed", [False, True])
+def test_elements_mixed_inside_their_plate_are_treated_jointly(delayed):
+    report = pfcomm.check(MixedInOnePlate(delayed=delayed))
+    assert report.candidates == 4 and report.difference < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("link", "present", "absent"),
+    [
+        (Flat(), "all particles share one covariance", "diagonal"),
+        (Flat(modulation="16qam", pilots=5, antennas=2), "'antennas' share one", "all particles"),
+        (links.Alamouti(), "stays diagonal", "on its own"),
+        (links.Taps(), "selected on its own", "share one"),
+        (links.Mirrored(), "survivors", "not widely linear"),
+    ],
+)
+def test_savings_are_found_from_the_expressions(link, present, absent):
+    savings = "\n".join(pfcomm.check(link).savings)
+    assert present in savings and absent not in savings
+
+
+def test_command():
+    result = CliRunner().invoke(main, ["check", "flat", "--set", "impulse_probability=0.1"])
+    assert result.exit_code == 0
+    assert "channel   marginalised" in result.output and "step: 8" in result.output
