@@ -71,13 +71,22 @@ def _as_text(frame: Frame) -> str:
 def print_frames(job: Job, scheme: str, repair: bool, as_json: bool, kiss: Path | None) -> None:
     """Print each frame as it is found, and their number on standard error."""
     count = repaired = 0
-    with contextlib.ExitStack() as stack:
-        stream = kiss and _create(stack, kiss, job.path, job.plot)
-        for frame in _decoded(job, stack, FrameDecoder, scheme, repair=repair):
-            click.echo(_as_json(frame) if as_json else _as_text(frame))
-            if stream:
-                stream.write(framing.kiss(frame.data))
-            count, repaired = count + 1, repaired + frame.repaired
+    interrupted = False
+    with contextlib.ExitStack() as outputs:
+        stream = kiss and _create(outputs, kiss, job.path, job.plot)
+        try:
+            with contextlib.ExitStack() as stack:
+                for frame in _decoded(job, stack, FrameDecoder, scheme, repair=repair):
+                    click.echo(_as_json(frame) if as_json else _as_text(frame))
+                    if stream:
+                        stream.write(framing.kiss(frame.data))
+                    count, repaired = count + 1, repaired + frame.repaired
+        except KeyboardInterrupt:
+            if not count:
+                raise
+            interrupted = True  # This is how a live stream ends, so its frames are kept.
+    if interrupted:
+        raise KeyboardInterrupt
     summary = f"{count} frame(s), {repaired} of them repaired"
     click.echo(summary if count else "no frames; check --baud and --framing", err=True)
 

@@ -84,8 +84,9 @@ class _Found(NamedTuple):
         """Whether `other` is this frame again, or a repair of the same symbols."""
         if other.start >= self.end or other.end <= self.start:
             return False
-        rival = other.frame.repaired and abs(other.carrier - self.carrier) < 0.75
-        return rival or other.frame.data == self.frame.data
+        # A sidelobe carries the same symbols on another carrier.
+        same = abs(other.carrier - self.carrier) < 0.75 or abs(other.start - self.start) < 2
+        return (same and other.frame.repaired) or other.frame.data == self.frame.data
 
 
 class FrameDecoder(_Decoder[Frame]):
@@ -175,7 +176,8 @@ class BitDecoder(_Decoder[SoftBits]):
         self._stream = SymbolStream(modulation, model, taps, near, False, 1)
 
     def _decode(self, piece: Piece) -> list[SoftBits]:
-        return [self._soft_bits(run) for run in self._stream.take(piece)]
+        runs = self._stream.take(piece)
+        return [self._soft_bits(run) for run in runs if run.fresh.stop > max(run.fresh.start, 1)]
 
     def _soft_bits(self, run: Run) -> SoftBits:
         modulator = self._stream.modulator

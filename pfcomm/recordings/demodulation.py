@@ -1,17 +1,16 @@
 """From a track to one sample a symbol, with its noise level."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from pfcomm.phy.pulses import root_raised_cosine_taps
-from pfcomm.recordings import synchronisation, tracking
+from pfcomm.recordings import adaptation, synchronisation, tracking
+from pfcomm.recordings.adaptation import Alphabet
 from pfcomm.recordings.search import MARGIN, Track
 from pfcomm.recordings.spectrum import Block
-from pfcomm.recordings.synchronisation import ROLLOFF, Baseband
+from pfcomm.recordings.synchronisation import Baseband
 from pfcomm.recordings.tracking import TINY
 
 FEWEST = 32
@@ -19,32 +18,6 @@ FEWEST = 32
 
 GUARD = 8
 """Symbols kept beyond the edges of a burst, which are never certain."""
-
-_REACH = 10  # Half symbols to each side of the filter's centre.
-_MATCHED = (root_raised_cosine_taps(np.arange(-_REACH, _REACH + 1) / 2, ROLLOFF) / 2).astype("f4")
-_TRUST = 300  # The symbols' worth of evidence that the first matched filter counts as.
-_LEAST_NOISE = 1e-4
-
-
-@dataclasses.dataclass(frozen=True)
-class Alphabet:
-    """A constellation's `points` [M], and the number of turns that leave it unchanged."""
-
-    points: NDArray[Any]
-    symmetry: int
-
-    @property
-    def is_bpsk(self) -> bool:
-        return len(self.points) == 2
-
-    def expect(self, samples: NDArray[Any], noise: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-        """E[s] and E[|s|²] given `samples` [n] = s + complex noise of variance `noise`."""
-        if self.is_bpsk:
-            return np.tanh(2 * samples.real / noise), np.ones(len(samples), np.float32)
-        scores = -(abs(samples - self.points[:, None]) ** 2) / noise
-        weights = np.exp(np.maximum(scores - scores.max(0), -60))
-        weights /= weights.sum(0)
-        return self.points @ weights, abs(self.points) ** 2 @ weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,18 +46,17 @@ def demodulate(
 
     Args:
         block: The samples.
-        track: Close to the carrier for BPSK, and within 1 / (2 · symmetry) of it for others.
+        track: Close to the carrier for BPSK, and roughly on it for others.
         alphabet: The constellation.
         trim: Cut away the noise before and after the burst.
-        adapt: Use decisions to fit the filter to the pulse. Without, only the carrier's frequency
-            is removed, and the samples have unit power.
+        adapt: Use decisions to fit the filter to the pulse. Without, the samples keep their
+            echoes and have unit power.
     """
-    baseband = Baseband.along(block, track)
-    phase = np.zeros(len(baseband.matched))
-    if alphabet.is_bpsk:
-        phase = synchronisation.bpsk_phase(baseband)
-        baseband = baseband.turned(phase)
-    places = synchronisation.symbol_places(baseband, alphabet.is_bpsk)
+    baseband, phase, places = _clocked(block, track, alphabet)
+    if not alphabet.is_bpsk and len(places) >= FEWEST:
+        offset = synchronisation.centre_offset(baseband, places)
+        track = Track(track.times, track.frequencies + offset)
+        baseband, phase, places = _clocked(block, track, alphabet)
     if len(places) < FEWEST:
         return None
     samples = tracking.interpolate(baseband.matched * baseband.level, places)
@@ -106,23 +78,37 @@ def demodulate(
     power = tracking.ratio(abs(samples) ** 2 * weights, weights, 255)
     steady = np.sqrt(np.maximum(power, 1e-8 * power.max() + TINY))
     samples /= steady
+    wide = baseband.wide * (baseband.level / np.interp(indices, places, steady)).astype("f4")
     if not alphabet.is_bpsk:
-        found = _carrier_phase(samples, alphabet, adapt)
-        if found is None:
+        options = samples, adaptation.opened(wide, places, weights)
+        locks = [lock for option in options if (lock := _lock(option, weights, alphabet))]
+        if not locks:
             return None
-        carrier += found[0]
-        samples *= tracking.phasor(-found[1])
-        phase = np.interp(indices, places, found[1])
-        baseband = baseband.turned(phase)
-    gain = steady * tracking.phasor(np.interp(places, indices, phase))
-    if abs(samples.mean()) > 0.95 * abs(samples).mean():
+        lock = max(locks, key=lambda lock: lock.quality)
+        carrier += lock.frequency
+        samples = (lock.samples if adapt else samples) * tracking.phasor(-lock.phase)
+        phase = np.interp(indices, places, lock.phase)
+        wide *= tracking.phasor(-phase)
+    if abs(samples @ weights) > 0.95 * abs(samples) @ weights:
         return None  # A bare carrier.
+    gain = steady * tracking.phasor(np.interp(places, indices, phase))
     noise = np.zeros_like(weights)
     if adapt:
-        wide = baseband.wide * (baseband.level / np.interp(indices, places, steady)).astype("f4")
-        samples, noise, scale = _adapted(wide, places, samples, weights, alphabet)
+        samples, noise, scale = adaptation.adapted(wide, places, samples, weights, alphabet)
         gain *= scale
     return Burst(times, np.where(missing, np.nan, samples), noise, carrier, gain * block.scale)
+
+
+def _clocked(
+    block: Block, track: Track, alphabet: Alphabet
+) -> tuple[Baseband, NDArray[Any], NDArray[Any]]:
+    """The baseband, the phase that was taken from it, and the places of its symbols."""
+    baseband = Baseband.along(block, track)
+    phase = np.zeros(len(baseband.matched))
+    if alphabet.is_bpsk:
+        phase = synchronisation.bpsk_phase(baseband)
+        baseband = baseband.turned(phase)
+    return baseband, phase, synchronisation.symbol_places(baseband, alphabet.is_bpsk)
 
 
 def _extent(power: NDArray[Any]) -> tuple[int, int]:
@@ -137,87 +123,22 @@ def _extent(power: NDArray[Any]) -> tuple[int, int]:
     return lead(power), len(power) - lead(power[::-1])
 
 
-def _carrier_phase(
-    samples: NDArray[Any], alphabet: Alphabet, follow: bool
-) -> tuple[NDArray[Any], NDArray[Any]] | None:
-    """The frequency and phase of the carrier, from the line in a power of the samples."""
-    phasors = synchronisation.stripped(samples, alphabet.points, alphabet.symmetry)
+class _Lock(NamedTuple):
+    """The carrier of `samples`, and how well it explains them."""
+
+    samples: NDArray[Any]
+    frequency: NDArray[Any]
+    phase: NDArray[Any]
+    quality: float
+
+
+def _lock(samples: NDArray[Any], weights: NDArray[Any], alphabet: Alphabet) -> _Lock | None:
+    """Follow the line that a power of the samples has at a multiple of the carrier."""
+    phasors = synchronisation.stripped(samples, alphabet.points, alphabet.symmetry) * weights
     frequency = synchronisation.line_frequency(phasors)
     if frequency is None:
         return None
     phase = 2 * np.pi * np.cumsum(frequency)
-    widths = (31, 63, 127, 255, 511) if follow else (255, 511, 1023)
-    phase += tracking.angle(phasors * tracking.phasor(-phase), widths, 511)
-    return frequency / alphabet.symmetry, phase / alphabet.symmetry
-
-
-def _levelled(
-    samples: NDArray[Any], noise: NDArray[Any], present: NDArray[Any], alphabet: Alphabet
-) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The gain of the samples, and their noise once it is divided out, by rounds of EM."""
-    gain = np.ones(len(samples), np.float32)
-    for _ in range(2):
-        mean, energy = alphabet.expect(samples / gain, noise)
-        match = samples * mean.conj()
-        gain = tracking.ratio(match.real * present, energy * present, 127).clip(0.05)
-        power = samples.real**2 if alphabet.is_bpsk else abs(samples) ** 2
-        error = (power / gain**2 - 2 * match.real / gain + energy) * (1 + alphabet.is_bpsk)
-        noise = tracking.ratio(error * present, present, 191).clip(_LEAST_NOISE)
-        if not alphabet.is_bpsk:
-            gain = gain * tracking.phasor(tracking.angle(match / noise, (15, 31, 63, 127), 255))
-    return gain, noise
-
-
-def _fitted(rows: NDArray[Any], wanted: NDArray[Any], weights: NDArray[Any]) -> NDArray[Any]:
-    """The filter that takes `rows` [n, taps] closest to `wanted` [n].
-
-    For real targets it weighs I and Q apart, so one sideband can stand in for the other.
-    """
-    prior = _MATCHED.astype(np.complex64)
-    if not np.iscomplexobj(wanted):
-        rows, prior = rows.view(np.float32), prior.view(np.float32)
-    weighted = rows.conj().T * weights
-    # The ridge also holds down the frequencies at which there is nothing to learn from.
-    ridge = _TRUST / 2 + 1e-3 * weights.sum()
-    normal = weighted @ rows + ridge * np.eye(len(prior))
-    taps = (prior + np.linalg.solve(normal, weighted @ (wanted - rows @ prior))).astype(prior.dtype)
-    return taps if np.iscomplexobj(wanted) else taps.view(np.complex64).conj()
-
-
-def _adapted(
-    wide: NDArray[Any],
-    places: NDArray[Any],
-    samples: NDArray[Any],
-    present: NDArray[Any],
-    alphabet: Alphabet,
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Samples, noise and gain, after decisions have refined the clock and the filter."""
-    spacing = abs(alphabet.points[1:] - alphabet.points[0]).min()
-    noise = np.full(len(places), spacing**2 / 12, np.float32)
-    halves = np.arange(-_REACH, 2 * len(places) + _REACH - 1) / 2
-    beyond = 4 * (halves - halves.clip(0, len(places) - 1))
-    gain, noise = _levelled(samples, noise, present, alphabet)
-    total, samples = gain, samples / gain
-    for round_ in range(2 if alphabet.is_bpsk else 4):
-        grid = np.interp(halves, np.arange(len(places)), places) + beyond
-        rows = sliding_window_view(tracking.interpolate(wide, grid), len(_MATCHED))[::2]
-        rows = np.ascontiguousarray(rows / total[:, None])
-        wanted = alphabet.expect(samples, noise)[0]
-        # Stretches of noise have nothing to teach, though their decisions agree with any filter.
-        weights = present / noise * (noise < 0.7)
-        taps = _fitted(rows, wanted, weights)
-        filtered = rows @ taps
-        gain, noise = _levelled(filtered, noise, present, alphabet)
-        total, samples = total * gain, filtered / gain
-        if round_ % 2 == 0:
-            slope = rows @ np.gradient(taps) / gain
-            slope = slope.real if alphabet.is_bpsk else slope
-            late = (slope.conj() * (samples - alphabet.expect(samples, noise)[0])).real
-            places = places + 2 * tracking.ratio(
-                late * weights, abs(slope) ** 2 * weights + 1e-3, 255
-            )
-    if alphabet.is_bpsk:
-        # The filter left the quadrature free to hold more than noise.
-        spread = 2 * tracking.ratio(samples.imag**2, present, 191)
-        samples.imag *= np.sqrt(noise / np.maximum(spread, noise))
-    return samples, noise, total
+    phase += tracking.angle(phasors * tracking.phasor(-phase), (31, 63, 127, 255, 511), 511)
+    quality = (phasors @ tracking.phasor(-phase)).real / np.linalg.norm(phasors)
+    return _Lock(samples, frequency / alphabet.symmetry, phase / alphabet.symmetry, quality)

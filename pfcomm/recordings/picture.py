@@ -8,13 +8,13 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from pfcomm.recordings import tracking
+from pfcomm.recordings.adaptation import EMPTY
 from pfcomm.recordings.blocks import Piece
 from pfcomm.recordings.decoders import BitDecoder, FrameDecoder
 from pfcomm.recordings.demodulation import Burst
 from pfcomm.recordings.stream import apart
 
 _POINTS = 8000
-_NOISY = 0.7  # The noise variance above which a stretch is taken to be empty.
 
 
 class Picture:
@@ -37,7 +37,7 @@ class Picture:
         self._power += power * block.scale**2
         for burst in apart(bursts):
             times = burst.times + piece.offset
-            shown = (times >= piece.start) & (times < piece.stop) & (burst.noise < _NOISY)
+            shown = (times >= piece.start) & (times < piece.stop) & (burst.noise < EMPTY)
             rows = np.stack([times, burst.carrier, burst.gain, burst.samples], 1)
             self._rows = np.concatenate([self._rows, rows[shown][:: self._stride]])
         while len(self._rows) > _POINTS:

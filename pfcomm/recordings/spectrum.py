@@ -51,10 +51,12 @@ class Block:
         """From real or complex samples of any scale and offset, with NaN where they are missing."""
         missing = ~np.isfinite(samples)
         values = np.where(missing, 0, samples)
-        scale = float(np.abs(values).max()) or 1.0
+        ignored = missing | _clicks(abs(values), oversampling)
+        values[ignored] = 0
+        scale = float(abs(values).max()) or 1.0
         values /= scale
-        values -= values.sum() / max(np.count_nonzero(~missing), 1)
-        values[missing | _clicks(abs(values), oversampling)] = 0
+        values -= values.sum() / max(np.count_nonzero(~ignored), 1)
+        values[ignored] = 0
         one_sided = not np.iscomplexobj(values)
         if one_sided:
             size = scipy.fft.next_fast_len(len(values), real=True)

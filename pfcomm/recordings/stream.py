@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from pfcomm.errors import InputError, unknown
 from pfcomm.phy.constellations import Modulator, constellation
 from pfcomm.recordings import detection, search
+from pfcomm.recordings.adaptation import Alphabet
 from pfcomm.recordings.blocks import Piece
-from pfcomm.recordings.demodulation import FEWEST, Alphabet, Burst, demodulate
+from pfcomm.recordings.demodulation import FEWEST, Burst, demodulate
 from pfcomm.recordings.search import Track
 from pfcomm.recordings.spectrum import Block
 
@@ -98,15 +99,12 @@ class SymbolStream:
         cleaned, tones = block.without_tones()
         find = search.bpsk_tracks if self.alphabet.is_bpsk else search.energy_tracks
         tracks = [(cleaned, track) for track in find(cleaned, self.carrier)]
-        # Unscrambled flags and zeros are steady lines too, so a notch may have hit the signal.
-        near = [
-            (block, track)
-            for _, track in tracks
-            if (abs(tones - track.frequencies.mean()) < 0.7).any()
-        ]
-        if self.checked and len(tones) > 12:
-            near = [(block, track) for track in find(block, self.carrier)]
-        return tracks + near * self.checked
+        if self.checked and len(tones):
+            # Unscrambled flags and zeros are steady lines too, so a notch may have hit the signal.
+            for track in find(block, self.carrier):
+                if abs(tones - track.frequencies.mean()).min() < 0.7:
+                    tracks.append((block, track))
+        return tracks
 
     def take(self, piece: Piece) -> list[Run]:
         """The runs that have symbols in the times that `piece` answers for."""

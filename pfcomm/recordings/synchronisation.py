@@ -118,10 +118,31 @@ def symbol_places(baseband: Baseband, bpsk: bool) -> NDArray[Any]:
 def stripped(symbols: NDArray[Any], points: NDArray[Any], symmetry: int) -> NDArray[Any]:
     """Phasors whose mean angle is `symmetry` times the phase of the symbols' carrier."""
     sizes = abs(symbols) + TINY
-    # On a ring the amplitude is only noise; in a square it marks the corners.
-    exponent = 2 if np.ptp(abs(points)) < 1e-6 else symmetry
-    reference = np.sign(np.mean(points**symmetry))
-    return (symbols / sizes) ** symmetry * np.minimum(sizes, 1.6) ** exponent * reference.conj()
+    radii, inverse = np.unique(abs(points).round(5), return_inverse=True)
+    rings = np.zeros(len(radii), complex)
+    np.add.at(rings, inverse, (points / abs(points)) ** -symmetry)
+    if len(radii) == 1:
+        weights = np.minimum(sizes, 1.6) ** 2 * np.sign(rings[0])
+    else:
+        # Each symbol counts as far as the points at its radius agree on that angle.
+        blur = 0.3 * radii[0]
+        nearness = np.exp(-(((radii[:, None] - radii) / blur) ** 2) / 2)
+        agreement = nearness @ rings / (nearness @ np.bincount(inverse))
+        weights = np.interp(sizes, radii, agreement * np.minimum(radii, 1))
+    return ((symbols / sizes) ** symmetry * weights).astype(np.complex64)
+
+
+def centre_offset(baseband: Baseband, places: NDArray[Any]) -> float:
+    """The carrier's frequency, roughly, however echoes tilt the spectrum.
+
+    The spectrum repeats a symbol rate away only where its skirts overlap, about ±1/2 from it.
+    """
+    count = len(places)
+    halves = np.interp(np.arange(2 * count) / 2, np.arange(count), places)
+    spectrum = scipy.fft.fft(tracking.interpolate(baseband.wide * baseband.level, halves))
+    repeats = spectrum[:count] * spectrum[count:].conj()
+    weights = abs(tracking.average(repeats, count // 8 | 1)).astype(np.float64) ** 2
+    return float(np.average(np.arange(count) / count - 0.5, weights=weights + TINY))
 
 
 def line_frequency(phasors: NDArray[Any]) -> NDArray[Any] | None:
