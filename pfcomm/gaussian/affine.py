@@ -89,7 +89,7 @@ class Affine:
                 self._misaligned(f"a sum with site {other.site!r}")
             inner = broadcast(self.inner, other.inner)
             left, right = self.expand_inner(inner), other.expand_inner(inner)
-            term, added = Term((left.term, right.term)), right.offset
+            term, added = left.term.plus(right.term), right.offset
         else:
             added = self._operand(other).to(self.dtype)
             inner = broadcast(self.inner, added.shape[: len(self.inner)])

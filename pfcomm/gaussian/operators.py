@@ -4,6 +4,8 @@ Each operator maps [*inner, columns, *batch] to [*new inner, columns, *batch]. K
 apart lets constants act on a covariance before the candidates multiply its size.
 """
 
+import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -118,7 +120,24 @@ class Conjugate(NamedTuple):
         return values.conj().resolve_conj()
 
 
-Operator = Scale | Contract | Reshape | Expand | Index | Sum | Transpose | Conjugate
+class Fork(NamedTuple):
+    """The sum of two chains of operators on the same values."""
+
+    left: tuple[Any, ...]
+    right: tuple[Any, ...]
+
+    def __call__(self, values: Tensor) -> Tensor:
+        ends = [functools.reduce(lambda v, operator: operator(v), chain, values) for chain in self]
+        return ends[0] + ends[1]
+
+
+Operator = Scale | Contract | Reshape | Expand | Index | Sum | Transpose | Conjugate | Fork
+
+
+def _conjugates(operator: Operator) -> bool:
+    if isinstance(operator, Fork):
+        return any(map(_conjugates, operator.left + operator.right))
+    return isinstance(operator, Conjugate)
 
 
 class Term(NamedTuple):
@@ -131,6 +150,15 @@ class Term(NamedTuple):
         """This term with one more operator."""
         return Term(self.source, (*self.operators, operator))
 
+    def plus(self, other: "Term") -> "Term":
+        """The sum, in which a start that both share, as in z + z.conj(), is applied once."""
+        pairs = zip(self.operators, other.operators, strict=False)
+        shared = tuple(a for a, _ in itertools.takewhile(lambda pair: pair[0] is pair[1], pairs))
+        if not shared or self.source is not other.source:
+            return Term((self, other))
+        fork = Fork(self.operators[len(shared) :], other.operators[len(shared) :])
+        return Term(self.source, (*shared, fork))
+
     def variables(self) -> set[str]:
         """The names of the variables it reads."""
         if isinstance(self.source, str):
@@ -139,7 +167,7 @@ class Term(NamedTuple):
 
     def conjugates(self) -> bool:
         """Whether a conjugate appears anywhere in it."""
-        if any(isinstance(operator, Conjugate) for operator in self.operators):
+        if any(map(_conjugates, self.operators)):
             return True
         return not isinstance(self.source, str) and any(t.conjugates() for t in self.source)
 
