@@ -70,7 +70,8 @@ class TruncatedNormal(TorchDistribution):
         scale, *bounds = self._standardised()
         # `ndtr` rounds to 0 far sooner than `erfc` does.
         below, above = (0.5 * torch.erfc(-bound * 0.5**0.5) for bound in bounds)
-        uniform = torch.rand(self.shape(sample_shape), dtype=scale.dtype, device=scale.device)
+        shape = (*sample_shape, *self.batch_shape)
+        uniform = torch.rand(shape, dtype=scale.dtype, device=scale.device)
         limits = torch.finfo(scale.dtype)
         quantile = torch.lerp(above, below, uniform).clamp(limits.tiny, 1 - limits.eps)
         return (self.loc + scale * torch.special.ndtri(quantile)).clamp(self.low, self.high)
