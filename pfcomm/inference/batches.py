@@ -90,8 +90,9 @@ class Batches:
         count = len(frames)
         if not self.compiled:
             return frames.tensor_split(math.ceil(count / self.largest))
-        # A kernel serves one size of batch, so sizes are powers of two and the last is padded.
-        sizes = [2**power for power in range(self.largest.bit_length())]
+        # A kernel serves one size of batch, so there are few sizes and the last batch is padded.
+        # Rows of exactly a large power of two would all compete for the same cache lines.
+        sizes = [2**power + 16 * (power >= 8) for power in range(self.largest.bit_length())]
         size = min(sizes, key=lambda size: math.ceil(count / size) * (size + _CALL_COST))
         padded = torch.arange(math.ceil(count / size) * size, device=frames.device)
         return frames[padded % count].split(size)

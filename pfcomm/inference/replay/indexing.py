@@ -3,6 +3,7 @@
 Each form takes the node and its lowered arguments, and gives None where it does not apply.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,14 +21,37 @@ def _places(like: Any, size: int) -> Any:
     return like.new_ones(size, dtype=torch.float32).cumsum(0) - 1
 
 
+def _stored(value: Any, shape: tuple[int, ...]) -> Any:
+    """Make the compiler keep a value, where it would compute it again for every reader."""
+    return value.reshape(-1).contiguous().as_strided((math.prod(shape),), (1,)).view(shape)
+
+
+def _compact(value: Any, node: Node) -> Any:
+    """The value stored once, without the repeats that an `expand` gave it."""
+    assert node.geometry
+    strides = node.geometry.strides
+    key = tuple(slice(None) if stride else slice(1) for stride in strides)
+    shape = tuple(size if stride else 1 for size, stride in zip(node.shape, strides, strict=True))
+    return _stored(value[key], shape).expand(node.shape)
+
+
 def _all(node: Node, number: int) -> bool:
     return node.value is not None and bool((node.value == number).all())
+
+
+def _pick(node: Node, table: Any, dim: int, index: Any) -> Any:
+    """The same columns of every row. Clamping them once is cheaper than checking every read."""
+    source, columns = node.args[0], node.args[2]
+    if dim != 1 or len(node.shape) != 2 or (node.shape[0] > 1 and columns.geometry.strides[0]):
+        return None
+    index = _stored(index[0].clamp(0, source.shape[1] - 1), node.shape[1:])
+    return aten._unsafe_index(_stored(table, source.shape), [None, index])
 
 
 def _look_up(node: Node, table: Any, dim: int, index: Any) -> Any:
     shape = node.args[0].shape
     if shape[dim] > _TABLE or any(size != 1 for size in shape[dim:][1:]):
-        return None
+        return _pick(node, table, dim, index)
     place, result = index.float(), table.narrow(dim, 0, 1).expand(node.shape)
     for entry in range(1, shape[dim]):
         result = torch.where(place == entry, table.narrow(dim, entry, 1), result)
@@ -39,7 +63,8 @@ def _scatter_add(node: Node, base: Any, dim: int, index: Any, values: Any) -> An
     if size > _TABLE or dim < 0 or node.args[2].shape != node.args[3].shape:
         return None
     places = _places(values, size)[(...,) + (None,) * (len(node.shape) - dim)]
-    chosen = torch.where(index.float().unsqueeze(dim) == places, values.unsqueeze(dim), 0)
+    index, values = _compact(index.float(), node.args[2]), _compact(values, node.args[3])
+    chosen = torch.where(index.unsqueeze(dim) == places, values.unsqueeze(dim), 0)
     return base + chosen.sum(dim + 1)
 
 
@@ -61,6 +86,7 @@ def _cumsum(node: Node, values: Any, dim: int) -> Any:
         return None
     # The running total of a histogram is the number of entries up to each place.
     index = torch.fx.Proxy(values.node.args[0].args[2], values.tracer).float()
+    index = _stored(index, scatter.args[2].shape)
     return torch.where(index <= places[:, None, None], 1.0, 0.0).sum(1).long()
 
 

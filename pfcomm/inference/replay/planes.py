@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from pfcomm.inference.replay import indexing
-from pfcomm.inference.replay.tape import Node, substitute
+from pfcomm.inference.replay.tape import Node, operations, substitute
 
 aten = torch.ops.aten
 
@@ -88,38 +88,10 @@ def _product(left: Any, right: Any, size: int) -> Any:
     return functools.reduce(_plus, terms)
 
 
-_LINEAR = {
-    getattr(aten, name)
-    for name in [
-        "expand",
-        "slice",
-        "select",
-        "permute",
-        "unsqueeze",
-        "squeeze",
-        "transpose",
-        "t",
-        "alias",
-        "clone",
-        "diagonal",
-        "gather",
-        "index",
-        "index_select",
-        "sum",
-        "mean",
-        "flip",
-        "roll",
-        "neg",
-        "split",
-        "split_with_sizes",
-        "unbind",
-        "cat",
-        "stack",
-        "where",
-        "reshape",
-        "zeros_like",
-    ]
-}
+_LINEAR = operations(
+    "expand slice select permute unsqueeze squeeze transpose t alias clone diagonal gather index"
+    " index_select sum mean flip roll neg split split_with_sizes unbind cat stack where reshape"
+)
 
 _COMPLEX: dict[Any, Callable[..., Any]] = {
     aten.add: _plus,

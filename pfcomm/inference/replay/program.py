@@ -6,39 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pfcomm.inference.replay.tape import Node, Tape, substitute
+from pfcomm.inference.replay.tape import Node, Tape, operations, substitute
 
 Program = Callable[..., list[Tensor]]
 
 # The same kernels behind bindings that take half the time to call.
 _DIRECT = {
-    getattr(torch.ops.aten, name): getattr(torch, name)
-    for name in [
-        "add",
-        "sub",
-        "mul",
-        "div",
-        "pow",
-        "addcmul",
-        "exp",
-        "log",
-        "clamp",
-        "maximum",
-        "reciprocal",
-        "sign",
-        "where",
-        "sum",
-        "amax",
-        "cumsum",
-        "gather",
-        "scatter_add",
-        "cat",
-        "mm",
-        "clone",
-        "complex",
-        "view_as_real",
-        "view_as_complex",
-    ]
+    packet: getattr(torch, packet.__name__)
+    for packet in operations(
+        "add sub mul div pow addcmul exp log clamp maximum reciprocal sign where sum amax cumsum"
+        " gather scatter_add cat mm clone complex view_as_real view_as_complex"
+    )
 }
 
 

@@ -12,10 +12,14 @@ from pfcomm.inference.replay.clock import Unrepeatable
 
 _COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 _READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_READS_SHAPE_ONLY = {
-    getattr(torch.ops.aten, name)
-    for name in ("new_zeros", "new_ones", "new_full", "zeros_like", "ones_like", "full_like")
-}
+
+
+def operations(names: str) -> set[Any]:
+    """The operations of torch's dispatcher with these names."""
+    return {getattr(torch.ops.aten, name) for name in names.split()}
+
+
+_READS_SHAPE_ONLY = operations("new_zeros new_ones new_full zeros_like ones_like full_like")
 
 
 class Geometry(NamedTuple):
