@@ -1,0 +1,59 @@
+"""Imports run one way, and the engine names no model."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+from pfcomm.experiments import catalog
+
+PACKAGE = Path(__file__).parents[1] / "pfcomm"
+LAYERS = [
+    {"cli"},
+    {"experiments", "recordings"},
+    {"baselines"},
+    {"models", "inference"},
+    {"language"},
+    {"phy"},
+    {"gaussian"},
+    {"errors"},
+]
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+FILES = [path for path in sorted(PACKAGE.rglob("*.py")) if path != PACKAGE / "__init__.py"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("package", sorted(DEPTH))
+def test_imports_run_downwards(package):
+    for path in FILES:
+        owner = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        assert owner in DEPTH
+        for name in imports(path) if owner == package else ():
+            if name.startswith("pfcomm."):
+                target = name.split(".")[1]
+                assert target == owner or DEPTH[target] > DEPTH[owner], f"{path} imports {name}"
+
+
+def test_models_use_no_filter_algebra():
+    for path in (PACKAGE / "models").glob("*.py"):
+        algebra = {name for name in imports(path) if name.startswith("pfcomm.gaussian.")}
+        assert all(name.startswith("pfcomm.gaussian.distributions.") for name in algebra), path
+
+
+def test_the_engine_names_no_model():
+    sources = [(PACKAGE / f"models/{name.replace('-', '_')}.py") for name in catalog.models()]
+    classes = {
+        c for path in sources for c in re.findall(r"^class (\w+)", path.read_text("utf-8"), re.M)
+    }
+    for path in (PACKAGE / "inference").rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        assert not classes & {node.id for node in nodes if isinstance(node, ast.Name)}, path
