@@ -13,6 +13,7 @@ from pfcomm.gaussian.layout import Coupled
 from pfcomm.inference import scoring
 from pfcomm.inference.filter import Filter
 from pfcomm.inference.guides import Proposal
+from pfcomm.language.helpers import DATA_SITE
 
 
 def check_independence(trial: Filter, sample: Tensor) -> None:
@@ -33,7 +34,9 @@ def check_independence(trial: Filter, sample: Tensor) -> None:
         found = scoring.score(particles.belief, run.trace, plan)
         return found.total if plan.independent else found.local, run.drawn
 
-    before, drawn = scores(Proposal(call, particles, trial.carry, scope))
+    # Data that all elements share does not matter here, and a guide may be there not to list it.
+    draw = () if plan.independent or trial.stepper.receiver.guide == "optimal" else (DATA_SITE,)
+    before, drawn = scores(Proposal(call, particles, trial.carry, scope), draw=draw)
     if before is None:
         return
     if plan.independent:
