@@ -19,6 +19,9 @@ from pfcomm.phy.spreading import RESOLUTION, interpolate, maximal_code, waveform
 LONGEST = 4096
 """The most chips in a code."""
 
+LARGEST_TABLE = 2**24
+"""The most values of the waveform that are tabulated."""
+
 Chips = Annotated[float, Field(gt=0, le=4)]
 
 
@@ -80,6 +83,8 @@ class SpreadSpectrum(Link):
         delays = torch.arange(-self.reach * RESOLUTION, self.reach * RESOLUTION + 1) / RESOLUTION
         overlap = self.guard + 3 * widest + len(self.profile) / 2
         starts = len(code) * torch.arange(1 + math.ceil(overlap / len(code)))
+        if len(delays) * len(starts) * len(self.instants) > LARGEST_TABLE:
+            raise InputError("the code is too long for so wide a delay; lower delay_spread")
         self.table = waveform(code, self.instants + starts[:, None] - delays[:, None, None])
         if self.correlators:
             replicas = waveform(code, self.instants[:, None] - torch.tensor(self.correlators))

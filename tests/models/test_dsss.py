@@ -106,6 +106,7 @@ def test_without_a_delay_to_find_the_extended_filter_is_the_exact_one():
         ({"modulation": "qpsk"}, "use DPSK"),
         ({"code": (1, 0)}, "code="),
         ({"code": 10**6}, "code="),
+        ({"code": 4096, "delay_spread": 4}, "too long"),
         ({"profile": ()}, "profile="),
         ({"correlators": (0, 0)}, "repeat one another"),
     ],
