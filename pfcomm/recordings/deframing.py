@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from pfcomm.phy import framing
 from pfcomm.phy.framing import FLAG, SHORTEST
+from pfcomm.recordings import padding
 from pfcomm.recordings.repair import Match, Repairer
 
 _FLAGS = re.compile(f"(?={FLAG})")
@@ -37,7 +38,7 @@ def repaired_frames(
     """The frames that list decoding finds between the `intact` ones, past symbol `earliest`."""
     if len(llr) < 8 * SHORTEST:
         return
-    repairer = Repairer(llr, delays)
+    repairer = Repairer(padding.informed(llr, delays), delays)
     starts, ends = [match.start for match in intact], [match.end for match in intact]
     for free, limit in zip([0, *ends], [*starts, len(llr)], strict=True):
         if limit < earliest:

@@ -87,8 +87,8 @@ def demodulate(
         lock = max(locks, key=lambda lock: lock.quality)
         carrier += lock.frequency
         samples = (lock.samples if adapt else samples) * tracking.phasor(-lock.phase)
-        phase = np.interp(indices, places, lock.phase)
-        wide *= tracking.phasor(-phase)
+        wide *= tracking.phasor(-np.interp(indices, places, lock.phase))
+        phase = np.interp(indices, places, lock.phase - 2 * np.pi * np.cumsum(lock.frequency))
     if abs(samples @ weights) > 0.95 * abs(samples) @ weights:
         return None  # A bare carrier.
     gain = steady * tracking.phasor(np.interp(places, indices, phase))

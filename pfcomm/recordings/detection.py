@@ -21,7 +21,7 @@ from pfcomm.models.flat import Flat
 from pfcomm.recordings.demodulation import Burst
 
 _BEFORE, _KEPT, _AFTER = 5, 14, 1
-_FLAT = {"fading": "arma", "ar": (0.98,), "rice": 200.0}
+_FLAT: dict[str, Any] = {"fading": "arma", "ar": (0.98,), "rice": 200.0}
 """What the front end leaves of the gain: 1, and a small slow error."""
 
 _STARTS, _START = 24, 96  # Blind starts on a burst, and the symbols in each.
@@ -62,7 +62,7 @@ def flat_logits(bursts: Sequence[Burst], modulation: str) -> list[NDArray[Any]]:
     floor = 0.15 if modulation == "2psk" else 0.01
     noise = float(np.median(np.concatenate([burst.noise for burst in bursts])).clip(floor, 1))
     parts = [_segments(burst.samples, _BEFORE, _KEPT, _AFTER) for burst in bursts]
-    link = Flat(modulation=modulation, snr=-10 * np.log10(noise), **_FLAT)
+    link = Flat(modulation=modulation, **_FLAT).replace(snr=-10 * np.log10(noise))
     receiver = Receiver(selection="best", particles=2, merge=1, lag=_AFTER)
     posterior = _receive(link, np.concatenate(parts), receiver)
     tiled = _tiled(posterior, np.s_[_BEFORE:-_AFTER], parts, bursts)
@@ -112,7 +112,7 @@ def equaliser_logits(bursts: Sequence[Burst], modulation: str, taps: int) -> lis
     """
     if not bursts:
         return []
-    link = Equaliser(modulation=modulation, taps=taps, decay=1.0, snr=15)
+    link = Equaliser(modulation=modulation, taps=taps, decay=1.0).replace(snr=15)
     points = link.modulator.points.numpy()
     before, kept, after = 3 * taps, 32, 2 * taps
     parts = [_segments(burst.samples, before, kept, after) for burst in bursts]

@@ -195,8 +195,10 @@ class Repairer:
         streams = [self._candidates(flag, reading) for reading in readings]
         candidates = heapq.merge(*streams, key=lambda candidate: -candidate[0])
         passed: dict[Match, float] = {}
-        formed = 0.0
+        formed, odds = 0.0, math.inf
         for rank, (probability, bits, reading) in enumerate(itertools.islice(candidates, LIST)):
+            if not probability:
+                break
             reading.untried -= probability
             reading.tried += 1
             frame = framing.unframed(f"{bits:0{reading.end - first}b}")
@@ -209,8 +211,9 @@ class Repairer:
                 untried = sum(reading.rivals for reading in readings)
                 best, *others = [*passed.values()] or [probability]
                 doubt = sum(others) + _CHANCE * DOUBT * (formed + untried)
-                if passed and doubt + _CHANCE * untried < RISK * best:
-                    return next(iter(passed))
-                if doubt + _CHANCE * max(untried - probability * (LIST - rank), 0) >= RISK * best:
+                odds = (doubt + _CHANCE * untried) / best if passed else math.inf
+                hopeless = doubt + _CHANCE * max(untried - probability * (LIST - rank), 0)
+                # The search goes on past a narrow pass, since a rival may be next.
+                if odds < RISK / 8 or hopeless >= RISK * best:
                     break
-        return None
+        return next(iter(passed)) if odds < RISK else None

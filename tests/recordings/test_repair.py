@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pfcomm.phy.framing import FRAMINGS
-from pfcomm.recordings import repair
+from pfcomm.recordings import padding, repair
 from pfcomm.recordings.deframing import intact_frames, repaired_frames
 from tests.recordings.transmitter import line, packet
 
@@ -75,3 +75,16 @@ def test_an_unlikely_correction_is_refused_though_its_crc_would_match():
         llr = 15 * symbols
         llr[300] *= -strength
         assert decoded(llr) == ([], expected)
+
+
+@pytest.mark.parametrize("framing", FRAMINGS)
+@pytest.mark.parametrize(("zeros", "low", "high"), [(0, 0.98, 1.02), (120, 0, 0.6)])
+def test_padding_sharpens_the_reliabilities_and_random_data_leave_them(framing, zeros, low, high):
+    random = np.random.default_rng(4)
+    symbols = line([packet(random, 160 - zeros) + bytes(zeros) for _ in range(40)], framing)
+    llr = noisy(symbols, 5, random)
+    before, after = (
+        np.logaddexp(0, -values * symbols).sum()
+        for values in (llr, padding.informed(llr, FRAMINGS[framing]))
+    )
+    assert low < after / before < high
