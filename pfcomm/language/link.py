@@ -25,7 +25,11 @@ Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
 @dataclass_transform(kw_only_default=True)
-class Link:
+class _Declared:
+    """Tells type checkers that the annotated attributes of any link are its parameters."""
+
+
+class Link(_Declared):
     """A communication link, written once as a Pyro model.
 
     Declare parameters as annotated class attributes, build constants in `setup`, and write
