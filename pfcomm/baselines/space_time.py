@@ -195,9 +195,10 @@ def subspace(link: Ostbc, received: Any, forgetting: float = 0.95) -> Detection:
         block = y[:, t].nan_to_num().transpose(1, 2) / link.turn**t
         scatter, weight = forgetting * scatter + _scatter(matrices, block), forgetting * weight + 1
         if link.is_known(t):
-            anchor = anchor + torch.view_as_real(_unmixed(link, block)).flatten(-3)
-        # The scatter of one block says nothing of the channel.
-        estimate = _leading(link, scatter / weight, anchor, dimension) if t else anchor
+            trained = torch.view_as_real(_unmixed(link, block)).flatten(-3)
+            anchor = (anchor + trained) / 2 if t else trained
+        # In the scatter of the first few blocks, other directions are as strong as the channel's.
+        estimate = anchor if t < 3 else _leading(link, scatter / weight, anchor, dimension)
         anchor = torch.lerp(estimate, anchor, forgetting)
         estimate = torch.view_as_complex(estimate.unflatten(-1, (link.antennas, -1, 2)))
         gains.append(estimate.transpose(1, 2) * link.turn**t)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Collection
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,10 +20,10 @@ def multipath(samples: Tensor, taps: Tensor) -> Tensor:
     """Convolve [..., streams, time] with [..., antennas, streams, taps]: [..., antennas, time]."""
     count, length = taps.shape[-1], samples.shape[-1]
     padded = torch.nn.functional.pad(samples, (count - 1, 0))
-    echoes: Any = (
+    echoes = [
         taps[..., delay] @ padded.narrow(-1, count - 1 - delay, length) for delay in range(count)
-    )
-    return sum(echoes)
+    ]
+    return sum(echoes[1:], echoes[0])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from pfcomm.errors import InputError
+from pfcomm.experiments.sweep import run_experiment
 from pfcomm.phy.space_time import SpaceTimeCode, dispersion
 
 CODES = st.sampled_from(["alamouti", "three-quarters-3", "three-quarters-4"])
@@ -60,3 +61,18 @@ def test_own_matrices_may_be_text_arrays_or_tensors_at_any_scale():
 def test_bad_codes_are_refused(code, message):
     with pytest.raises(InputError, match=message):
         dispersion(code)
+
+
+def test_own_matrices_work_from_an_experiment_file(tmp_path):
+    def error_rate(code):
+        file = tmp_path / "own.toml"
+        file.write_text(
+            f'model = "ostbc"\nmetrics = ["ser"]\n[receivers.ddkf]\n'
+            f"[parameters]\nsnr = 3\nlength = 5\ncode = {code!r}\n"
+        )
+        return run_experiment(file, frames=1000)[0]
+
+    own, named = error_rate(ALAMOUTI), error_rate("alamouti")
+    assert own.low < named.high and named.low < own.high < 0.2
+    with pytest.raises(InputError, match="not orthogonal"):
+        error_rate([*ALAMOUTI[:3], [[0, 1], [1, 0]]])
