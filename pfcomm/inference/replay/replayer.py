@@ -20,6 +20,8 @@ _PATIENCE = 2
 _PROOF = 4
 _RARE = 5
 """A recording used for fewer than one call in this many is not worth optimising."""
+_MOST_UNUSED = 4
+"""Recordings of one kind that no call has matched: the pattern in `t` is too long."""
 _MOST_KINDS = 256
 _MOST_RECORDINGS = 24
 
@@ -76,7 +78,9 @@ class Replayer:
             self._seen.clear()
         self._seen[kind] += 1
         room = sum(map(len, self._recordings.values())) < _MOST_RECORDINGS
-        if room and self._seen[kind] > _PATIENCE:
+        if sum(not recording.trusted for recording in recordings) >= _MOST_UNUSED:
+            self.failed = True
+        elif room and self._seen[kind] > _PATIENCE:
             self._record(kind, t, skeleton, tensors)
         return self.function(t, arguments)
 
