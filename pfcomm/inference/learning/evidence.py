@@ -16,6 +16,9 @@ from pfcomm.inference.receive import receive
 from pfcomm.inference.receiver import Receiver
 from pfcomm.language.link import Link
 
+VALUES = 8192
+"""The samples to learn from, which fix a variance to about 1 %."""
+
 
 def dimensions(samples: Tensor) -> Tensor:
     """The real numbers in each frame that are not erased: dividing by g adds this × ln g."""
@@ -28,23 +31,27 @@ def log_rms(samples: Tensor) -> float:
     return float(levels.max().log() + (levels / levels.max()).square().mean().log() / 2)
 
 
-def _cheapest(link: Link, receiver: Receiver, seed: int) -> Receiver:
-    """A few likeliest hypotheses, where that leaves nothing to chance; or else `receiver`."""
-    receiver = dataclasses.replace(receiver, lag=0, decision="symbol")
-    if receiver.guide != "optimal" or receiver.sampled or receiver.auxiliary or receiver.kernel:
-        return receiver
-    few = Receiver.named("best", particles=max(receiver.particles // 3, 8), lag=0)
+def _is_deterministic(link: Link, receiver: Receiver) -> bool:
     trial = imagined(link, 2, min(link.length, 4))
-    first, second = (receive(link, trial, few, seed=seed + n).log_evidence for n in (0, 1))
-    return few if torch.equal(first, second) else receiver
+    return torch.equal(*(receive(link, trial, receiver, seed=n).log_evidence for n in (0, 1)))
+
+
+def _scorer(link: Link, receiver: Receiver) -> tuple[Receiver, int]:
+    """What measures the evidence in place of `receiver`, and of how many samples."""
+    few = Receiver.named("best", particles=max(receiver.particles // 3, 8), lag=0)
+    enumerates = receiver.guide == "optimal" and not receiver.sampled
+    if enumerates and _is_deterministic(link, few):
+        return few, VALUES
+    # The logarithm of a noisy estimate is too low, which favours models that blur their errors.
+    return dataclasses.replace(receiver, particles=4 * receiver.particles, lag=0), VALUES // 4
 
 
 class Evidence:
     """Scores links against the same pieces of `samples`, with the same random numbers."""
 
     def __init__(self, link: Link, samples: Tensor, receiver: Receiver, seed: int) -> None:
-        self.receiver, self.seed = _cheapest(link, receiver, seed), seed
-        self.pieces = choose_pieces(link, samples, functools.partial(self._of_frames, link))
+        (self.receiver, values), self.seed = _scorer(link, receiver), seed
+        self.pieces = choose_pieces(link, samples, values, functools.partial(self._of_frames, link))
 
     def _of_frames(self, link: Link, frames: Tensor) -> Tensor:
         with warnings.catch_warnings():

@@ -10,7 +10,7 @@ from torch import Tensor
 Score = Callable[[np.ndarray], np.ndarray]
 """The log evidence of each of some offsets."""
 
-SIGNIFICANT = 5.0
+_SIGNIFICANT = 5.0
 """Nats of evidence that a new parameter gains by chance about once in 600 tries."""
 
 _LARGEST_ORDER = 16
@@ -58,14 +58,13 @@ def coarse_offset(samples: Tensor, score: Score, tolerance: float) -> float:
     return float(min(aliases[scores >= scores.max() - tolerance], key=abs))
 
 
-def refined_offset(offset: float, score: Score) -> tuple[float, float]:
-    """The likeliest offset nearby, or 0 if that does nearly as well; and the evidence gained."""
+def refined_offset(offset: float, score: Score) -> float:
+    """The likeliest offset nearby, or 0 if that does nearly as well."""
     steps = np.geomspace(1e-6, 2e-2, 10)
     wide = offset + np.concatenate([-steps[::-1], [0], steps])
-    scores = score(wide)
-    before, peak = scores[len(steps)], int(scores.argmax())
+    peak = int(score(wide).argmax())
     between = np.linspace(wide[max(peak - 1, 0)], wide[min(peak + 1, len(wide) - 1)], 10)
     close = np.concatenate([[0, wide[peak]], between])
     scores = score(close)
-    peak = 0 if scores[0] > scores.max() - SIGNIFICANT else int(scores.argmax())
-    return float(close[peak]), float(scores[peak] - before)
+    peak = 0 if scores[0] > scores.max() - _SIGNIFICANT else int(scores.argmax())
+    return float(close[peak])

@@ -17,9 +17,6 @@ from pfcomm.language.link import Link, State
 from pfcomm.language.outline import outline
 from pfcomm.language.simulation import run_forwards
 
-VALUES = 8192
-"""The samples to learn from, which fix a variance to about 1 %."""
-
 _SHORT, _LONGEST = 64, 256
 _TRIAL_FRAMES = 128
 
@@ -68,14 +65,16 @@ def _cut_length(link: Link, short: int, evidence: Callable[[Tensor], Tensor]) ->
     return length if bool((losses.abs() < 3.5 / math.sqrt(_TRIAL_FRAMES)).all()) else None
 
 
-def choose_pieces(link: Link, samples: Tensor, evidence: Callable[[Tensor], Tensor]) -> Pieces:
-    """About `VALUES` of `samples` [frames, time, ...], spread evenly over those with a signal.
+def choose_pieces(
+    link: Link, samples: Tensor, values: int, evidence: Callable[[Tensor], Tensor]
+) -> Pieces:
+    """About `values` of `samples` [frames, time, ...], spread evenly over those with a signal.
 
     `evidence` gives ln p of each of a batch of frames under `link`.
     """
     frames, time = samples.shape[:2]
     width = samples[0, 0].numel()
-    wanted = max(VALUES // width, 256)
+    wanted = max(values // width, 256)
     short = _SHORT if width < 16 else _SHORT // 2
     cut = None
     if frames * short < wanted and time >= 2 * short:

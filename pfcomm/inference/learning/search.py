@@ -29,6 +29,8 @@ GAIN, OFFSET = "gain", "frequency_offset"
 
 _LOG_GAINS = np.linspace(-0.75, 0.75, 7)
 _ROUNDS = 4
+_FAR = 20.0
+"""Nats gained by one move that show the other parameters to need another look."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,8 +86,8 @@ class _Search:
         self.evidence = Evidence(start, samples, receiver, seed)
         pieces = self.evidence.pieces.samples
         self.learns_gain = GAIN in names and GAIN not in self.axes
-        self.level = log_rms(pieces)
-        power = math.exp(2 * log_rms(imagined(start, 64, pieces.shape[1])))
+        self.level, self.log_gains = log_rms(pieces), np.zeros(1)
+        power = math.exp(2 * log_rms(imagined(start, 2 * len(pieces) + 64, pieces.shape[1])))
         self.signal_power = max(power - start.noise_variance, power / 10)
         self.log_gain, self.offset, self.score = self._matched(start), 0.0, -math.inf
 
@@ -103,9 +105,9 @@ class _Search:
             link = self._link_at(point)
         except InputError:  # A model may refuse more than its annotations say.
             return -math.inf
-        log_gains = self._matched(link) + (_LOG_GAINS if self.learns_gain else np.zeros(1))
+        log_gains = self._matched(link) + self.log_gains
         scores = self.evidence(link, [(log_gain, self.offset) for log_gain in log_gains])
-        if self.learns_gain and np.isfinite(scores).all():
+        if len(scores) > 1 and np.isfinite(scores).all():
             curve = scipy.interpolate.make_interp_spline(log_gains, scores, k=5)
             around = np.clip(scores.argmax() + np.array([-1, 1]), 0, len(scores) - 1)
             log_gains = np.linspace(log_gains[around[0]], log_gains[around[1]], 201)
@@ -131,7 +133,7 @@ class _Search:
             del self.axes[name], self.point[name]
             self.link = self._link_at(self.point)
 
-    def climb(self, radius: float) -> None:
+    def climb(self, radius: float, runs_each: int) -> None:
         """Go to the nearest peak by quadratic models, which need few runs and no gradients."""
         names, first, best = list(self.axes), dict(self.point), self.score
         if not names:
@@ -151,7 +153,7 @@ class _Search:
             options={
                 "initial_tr_radius": radius,
                 "final_tr_radius": 0.04,
-                "maxfev": 4 + 8 * len(names),
+                "maxfev": 2 + runs_each * len(names),
             },
         )
 
@@ -170,20 +172,22 @@ class _Search:
 
     def settle(self, learns_offset: bool) -> None:
         """Climb, and again for as long as a new offset or range of gains makes a difference."""
+        # The gain trades against the SNR along a narrow ridge, so it is freed only near the top.
+        self.climb(0.8, 8)
+        if self.learns_gain:
+            self.log_gains = _LOG_GAINS
         for turn in range(_ROUNDS):
             before = self.score
-            self.climb(0.3 if turn else 0.8)
-            gained = 0.0
             if learns_offset:
-                self.offset, gained = offsets.refined_offset(self.offset, self.score_offsets)
-            drift = self.log_gain - self._matched(self.link)
-            if gained < 4 * offsets.SIGNIFICANT and abs(drift) < 0.9 * _LOG_GAINS[-1]:
-                return
-            if turn and self.score + gained < before + offsets.SIGNIFICANT:
-                return
-            self.level += drift
+                self.offset = offsets.refined_offset(self.offset, self.score_offsets)
+            self.level += self.log_gain - self._matched(self.link)
             self.score = -math.inf
-            self.visit(self.point)
+            is_near = self.visit(self.point) < before + _FAR
+            if is_near and (turn or not self.learns_gain):
+                return
+            self.climb(*((0.2, 4) if is_near else (0.5, 8)))
+            if self.score < before + _FAR:
+                return
 
 
 def learn(
@@ -203,7 +207,7 @@ def learn(
             parameters, each within the bounds of its annotation. By default the first two, "snr"
             and, if the link has it, "doppler".
         receiver: What measures the evidence. Where nothing has to be sampled, a third of its
-            particles do, with the rule "best".
+            particles do, with the rule "best"; otherwise four times as many, on fewer samples.
         seed: Fixes the result. The caller's random state is left alone.
     """
     receiver = Receiver.named(receiver) if isinstance(receiver, str) else receiver
