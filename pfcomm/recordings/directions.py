@@ -38,7 +38,7 @@ def track_file(
         found = follow(source, block, particles, seed + first)
         for start, *fields in zip(batch, *found, strict=True):
             segment = Directions(*fields)
-            known = {} if last is None else _continued(source.array, last, segment)
+            known: dict[int, int] = {} if last is None else _continued(source.array, last, segment)
             shown = slice(_LEAD if start else 0, snapshots.steps - start)
             last = _relabelled(Directions(*(field[shown] for field in segment)), known, numbers)
             yield last

@@ -15,12 +15,22 @@ from pfcomm.language.target import Target
 
 _LEAST_SHARE = 0.02
 _DOUBT = 0.02
+_LANES = 4
 
 
-def totals(values: Tensor, groups: Tensor, count: int) -> Tensor:
-    """Sums [..., count] of values [..., items] by their group, which is broadcast."""
-    sums = values.new_zeros(*values.shape[:-1], count)
-    return sums.scatter_add_(-1, groups.expand_as(values), values)
+class Groups:
+    """Items [runs, items] in `count` groups, for sums by group."""
+
+    def __init__(self, groups: Tensor, count: int) -> None:
+        # Neighbours tend to share a group. In separate lanes, their additions need not queue.
+        self._places = groups + torch.arange(groups.shape[1]) % _LANES * count
+        self._count = count
+
+    def totals(self, values: Tensor) -> Tensor:
+        """The sums [runs, ..., count] of values [runs, items] or [runs, rows, items]."""
+        places = self._places if values.ndim == 2 else self._places[:, None].expand_as(values)
+        sums = values.new_zeros(*values.shape[:-1], _LANES * self._count)
+        return sums.scatter_add_(-1, places, values).unflatten(-1, (_LANES, -1)).sum(-2)
 
 
 def _ratio(top: Tensor, bottom: Tensor) -> Tensor:
@@ -34,66 +44,61 @@ def _hidden(target: Target, means: Tensor, existence: Tensor) -> Tensor:
     return 1 - (1 - hides).prod(2)
 
 
-def cluster(target: Target, terms: Terms, roster: Roster) -> tuple[Cloud, Roster, Tensor]:
+def cluster(
+    target: Target, terms: Terms, roster: Roster, means: Tensor | None
+) -> tuple[Cloud, Roster, Tensor]:
     """The updated intensity in clusters, their tracks, and their means [runs, tracks, m].
 
-    Each predicted particle appears twice in the weights and clusters, undetected and detected;
-    the newborn follow. The states hold each once.
+    `roster` and `means` are those of the step before. Each predicted particle appears twice in
+    the weights and clusters, undetected and detected; the newborn follow. States appear once.
     """
-    states, weights, clusters = terms.predicted
-    groups = roster.existence.shape[1] + 1
-    features = target.features(states).mT.contiguous()
-    mass, missed_mass = (totals(each, clusters, groups)[:, 1:] for each in (weights, terms.missed))
-    predicted_means = _means(features, weights, clusters, groups)
-    explained = totals(terms.detected, clusters[:, None], groups)
+    groups = Groups(terms.predicted.clusters, roster.existence.shape[1] + 1)
+    mass, missed = groups.totals(terms.predicted.weights)[:, 1:], groups.totals(terms.missed)[:, 1:]
+    explained = groups.totals(terms.detected)
+    fresh, explained = explained[..., 0] + terms.newborn.sum(2), explained[..., 1:]
 
     existence = roster.existence * target.survival_probability * (mass > 0)
-    visible = 1 - _hidden(target, predicted_means, existence)
-    fresh = explained[..., 0] + terms.newborn.sum(2)
-    miss = 1 - visible * (1 - _ratio(missed_mass, mass))
-    fit = _ratio(explained[..., 1:] * visible[:, None], mass[:, None])
+    visible = torch.ones_like(mass) if means is None else 1 - _hidden(target, means, existence)
+    miss = 1 - visible * (1 - _ratio(missed, mass))
+    fit = _ratio(explained * visible[:, None], mass[:, None])
     outcome = associate(existence, miss, fit, fresh, terms.clutter)
     roster, kept = renew(roster, outcome.existence)
 
-    means = _estimates(target, terms, outcome, features, predicted_means, fresh)
-    cloud = _regrouped(terms, outcome, kept, roster.existence > 0)
-    return cloud, roster, means.take_along_dim(kept[..., None], 1)
+    # A mean blends three cases: the track was missed, it gave its likeliest detection, or a
+    # detection that joins it was of a new target. All detections would draw close tracks together.
+    features = target.features(terms.predicted.states).mT.contiguous()
+    weights, shares = _own_weights(terms, outcome, mass, explained)
+    old = groups.totals(features * weights[:, None])[..., 1:]
+    new = (_ratio(_fresh_moments(target, terms, features), fresh[..., None])).mT * outcome.new[
+        :, None
+    ]
+    padding, owners = (0, fresh.shape[1]), outcome.owners
+    sums = pad(old, padding).scatter_add(2, owners[:, None].expand_as(new), new)
+    shares = pad(shares, padding).scatter_add(1, owners, outcome.new)
+    means = _ratio(sums, shares[:, None]).mT.take_along_dim(kept[..., None], 1)
+    return _regrouped(terms, outcome, kept, roster.existence > 0), roster, means
 
 
-def _means(features: Tensor, weights: Tensor, clusters: Tensor, groups: int) -> Tensor:
-    """Each track's mean [runs, tracks, m] of features [runs, m, particles]."""
-    moments = totals(features * weights[:, None], clusters[:, None], groups)
-    return _ratio(moments, totals(weights, clusters, groups)[:, None]).mT[:, 1:]
-
-
-def _estimates(
-    target: Target,
-    terms: Terms,
-    outcome: Association,
-    features: Tensor,
-    predicted_means: Tensor,
-    fresh: Tensor,
-) -> Tensor:
-    """The mean of each candidate, [runs, tracks + slots, m].
-
-    It blends three cases: the track was missed, it gave its likeliest detection, or a detection
-    that joins it was of a new target. Averaging over detections would draw close tracks together.
-    """
-    clusters, tracks = terms.predicted.clusters, predicted_means.shape[1]
+def _own_weights(
+    terms: Terms, outcome: Association, mass: Tensor, explained: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Particle weights for the mean of each old track, and their sums [runs, tracks]."""
+    _, weights, clusters = terms.predicted
     chance, likeliest = outcome.pairs.max(1)
-    rows = pad(likeliest, (1, 0)).gather(1, clusters)
-    weights = terms.detected.gather(1, rows[:, None])[:, 0]
-    old = chance[..., None] * _means(features, weights, clusters, tracks + 1)
-    old += outcome.missed[..., None] * predicted_means
+    evidence = explained.gather(1, likeliest[:, None])[:, 0]
+    rows, if_detected, if_missed = (
+        pad(each, (1, 0)).gather(1, clusters)
+        for each in (likeliest, _ratio(chance, evidence), _ratio(outcome.missed, mass))
+    )
+    detected = terms.detected.gather(1, rows[:, None])[:, 0]
+    return detected * if_detected + weights * if_missed, chance + outcome.missed
 
-    moments = terms.detected @ (features * (clusters == 0).to(features)[:, None]).mT
-    moments += (terms.newborn[:, :, None] @ target.features(terms.newborn_states))[:, :, 0]
-    new = _ratio(moments, fresh[..., None]) * outcome.new[..., None]
 
-    padding = (0, fresh.shape[1])
-    sums = pad(old.mT, padding).scatter_add(2, outcome.owners[:, None].expand_as(new.mT), new.mT)
-    shares = pad(chance + outcome.missed, padding).scatter_add(1, outcome.owners, outcome.new)
-    return _ratio(sums.mT, shares[..., None])
+def _fresh_moments(target: Target, terms: Terms, features: Tensor) -> Tensor:
+    """Σ weight · features [runs, slots, m] of each detection, over particles in no track."""
+    outside = features * (terms.predicted.clusters == 0).to(features)[:, None]
+    newborn = terms.newborn[..., None] * target.features(terms.newborn_states)
+    return (outside @ terms.detected.mT).mT + newborn.sum(2)
 
 
 def _regrouped(terms: Terms, outcome: Association, kept: Tensor, alive: Tensor) -> Cloud:
@@ -123,13 +128,13 @@ def resample(cloud: Cloud, roster: Roster, predicted: int, count: int) -> Cloud:
 
     A track gets particles by its existence, not its mass, so that a miss does not starve it.
     """
-    mass = totals(cloud.weights, cloud.clusters, roster.existence.shape[1] + 1)
+    mass = Groups(cloud.clusters, roster.existence.shape[1] + 1).totals(cloud.weights)
     wanted = torch.cat([mass[:, :1], roster.existence], 1)
     wanted = wanted.clamp(min=_LEAST_SHARE) * (mass > 1e-20)
     scores = cloud.weights * _ratio(wanted, mass).gather(1, cloud.clusters)
     chosen = choose(scores, count)
     clusters = cloud.clusters.gather(1, chosen)
-    drawn = totals(scores.new_ones(chosen.shape), clusters, mass.shape[1])
+    drawn = Groups(clusters, mass.shape[1]).totals(scores.new_ones(chosen.shape))
     # A cluster keeps its mass exactly, unless it may get no particle; then it does on average.
     expected = count * _ratio(wanted, wanted.sum(1, keepdim=True))
     weights = _ratio(mass, torch.where(expected < 1, expected, drawn)).gather(1, clusters)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from pfcomm.errors import InputError, ModelError
-from pfcomm.inference.phd.clustering import cluster, resample, totals
+from pfcomm.inference.phd.clustering import Groups, cluster, resample
 from pfcomm.inference.phd.intensity import Cloud, predict, update
 from pfcomm.inference.phd.labels import CONFIRMED, Roster
 from pfcomm.language.context import Context
@@ -69,11 +69,14 @@ def track(
     target = context.prepare(_with_class_constants(target))
     runs, steps = watching.shape
     widths = used.sum(2).amax(0).clamp(min=1).tolist()
+    # Freeing a large block stops glibc from handing each step's memory back to the system, only to
+    # fault it in again. The block is never touched, so it costs nothing.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     with context.entered():
         edges = _checked_edges(edges)
         labels = torch.full((runs, max_targets), -1)
         roster = Roster(torch.zeros(labels.shape), labels, labels.new_zeros(runs, 1))
-        cloud, history = None, []
+        cloud, means, history = None, None, []
         for t, width in enumerate(widths):
             rate = target.birth_rate if t else target.initial_count
             predicted = predict(target, cloud, runs, births, rate)
@@ -81,7 +84,7 @@ def track(
             terms = update(target, predicted, *now, births, rate)
             if not terms.clutter.isfinite().all():
                 raise ModelError(f"the likelihood or the clutter is NaN or infinite at step {t}")
-            updated, roster, means = cluster(target, terms, roster)
+            updated, roster, means = cluster(target, terms, roster, means)
             cloud = resample(updated, roster, predicted.weights.shape[1], particles)
             labels = torch.where(roster.existence > CONFIRMED, roster.labels, -1)
             history.append((means, labels, updated.weights.sum(1), _histogram(cloud, edges)))
@@ -157,4 +160,4 @@ def _histogram(cloud: Cloud, edges: Tensor | None) -> Tensor:
     if edges is None:
         return cloud.weights.new_zeros(len(cloud.weights), 0)
     bins = torch.bucketize(cloud.states[..., 0].contiguous(), edges)
-    return totals(cloud.weights, bins, len(edges) + 1)[:, 1:-1]
+    return Groups(bins, len(edges) + 1).totals(cloud.weights)[:, 1:-1]

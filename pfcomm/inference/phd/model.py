@@ -37,9 +37,7 @@ class _Sites(Messenger):
         elif not message["is_observed"]:
             message["fn"] = message["fn"].expand(self.batch)
             if (gaussian := _shared_gaussian(message["fn"])) is not None:
-                mean, factor = gaussian
-                noise = factor @ torch.randn(len(factor), math.prod(self.batch))
-                message["value"] = noise.mT.view(mean.shape).add_(mean)
+                message["value"] = _antithetic(*gaussian)
 
     def run(self, method: Callable[..., Any], *arguments: Tensor) -> Any:
         with self, explained(lambda: next(reversed(self.met), None)):
@@ -109,6 +107,14 @@ def _shared_gaussian(distribution: Any) -> tuple[Tensor, Tensor] | None:
     else:
         return None
     return law.mean, factor.to(torch.get_default_dtype())
+
+
+def _antithetic(mean: Tensor, factor: Tensor) -> Tensor:
+    """Draws [..., particles, n] in pairs with opposite noise, which halves the random numbers."""
+    *batch, count, size = mean.shape
+    noise = factor @ torch.randn(size, math.prod(batch) * ((count + 1) // 2))
+    noise = noise.view(size, *batch, -1)
+    return torch.cat([noise, -noise[..., : count // 2]], -1).movedim(0, -1).add_(mean)
 
 
 def _log_density(site: Message) -> Tensor:
