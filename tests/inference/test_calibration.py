@@ -18,7 +18,7 @@ def assert_calibrated(link, frames, receiver, edges):
 
 
 @pytest.mark.parametrize(
-    ("name", "settings"), [("smc", {}), ("best", {}), ("best", {"merge": 2, "lag": 4})], ids=str
+    ("name", "settings"), [("smc", {}), ("best", {}), ("best", {"merge": 3, "lag": 4})], ids=str
 )
 def test_dqpsk(name, settings):
     receiver = pfcomm.Receiver.named(name, **settings)
