@@ -1,6 +1,9 @@
 """The BER of a receiver that is told nothing, over that of one that is told everything.
 
 python scripts/benchmark_learning.py [--modulation dbpsk] [--frames 500] [--length 200]
+
+"Found" is doppler, snr, gain and offset. "Told" and "Untold" are bit errors on the same frames.
+"Cost" is the CPU time of learning, and its ratio to that of receiving.
 """
 
 import argparse
@@ -25,7 +28,7 @@ def main() -> None:
     parser.add_argument("--doppler", type=float, nargs="+", default=[0.005, 0.015, 0.05])
     parser.add_argument("--snr", type=float, nargs="+", default=[10, 20, 30])
     flags = parser.parse_args()
-    print("| doppler | snr | gain | offset | Learned | Errors told | learned | Ratio | Cost |")
+    print("| doppler | snr | gain | offset | Found | Told | Untold | Ratio | Cost |")
     print("|---" * 9 + "|")
     cases = zip(itertools.product(flags.doppler, flags.snr), itertools.cycle(CONDITIONS))
     for seed, ((doppler, snr), (gain, offset)) in enumerate(cases):

@@ -35,7 +35,7 @@ def _guesses(samples: Tensor) -> np.ndarray:
     """A grid, and the offsets at which a power of the samples loses its modulation."""
     time = min(samples.shape[1], _GUESSED_FROM)
     rows = samples[: _GUESSED_FROM // time, :time].movedim(1, -1).reshape(-1, time)
-    rows = rows[: _GUESSED_FROM // time].cpu().cdouble().nan_to_num(0, 0, 0)
+    rows = rows[: _GUESSED_FROM // time].cpu().to(torch.complex128).nan_to_num(0, 0, 0)
     guesses = [np.arange(32) / 32]
     for order in (1, 2, 4, 8):
         # Raising the magnitudes too would leave a few peaks to decide.

@@ -99,7 +99,7 @@ def _npz(path: Path, stack: contextlib.ExitStack) -> dict[str, _Variable]:
 def _mat(path: Path, stack: contextlib.ExitStack) -> dict[str, _Variable]:
     import scipy.io
 
-    variables = {}
+    variables: dict[str, _Variable] = {}
 
     def add(name: str, value: Any) -> None:
         if type(value) is not np.ndarray:

@@ -149,10 +149,10 @@ def _paired(source: Source) -> Source:
 def _open(
     path: str | os.PathLike[str],
     stack: contextlib.ExitStack,
-    rate: float | None,
-    format: str | None,
-    iq: bool,
-    channel: int | None,
+    rate: float | None = None,
+    format: str | None = None,
+    iq: bool = False,
+    channel: int | None = None,
 ) -> tuple[str, Source]:
     if rate is not None and not 0 < rate < math.inf:
         raise InputError(f"--rate must be a positive number of samples a second, not {rate}")
@@ -214,21 +214,14 @@ def open_recording(
         return Recording(name, *facts, source, channel or 0, conjugate, stack.pop_all())
 
 
-def describe_recording(
-    path: str | os.PathLike[str],
-    *,
-    rate: float | None = None,
-    format: str | None = None,
-    iq: bool = False,
-    channel: int | None = None,
-    conjugate: bool = False,
-) -> dict[str, Any]:
+def describe_recording(path: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
     """What a file holds, given the options of `open_recording`; a pipe is read to its end.
 
     "needs" lists the choices that `open_recording` would still ask for.
     """
+    options.pop("conjugate", None)
     with contextlib.ExitStack() as stack:
-        name, source = _open(path, stack, rate, format, iq, channel)
+        name, source = _open(path, stack, **options)
         with reading(name):
             samples = source.samples or sum(map(len, source.blocks(1 << 16)))
     return {
@@ -240,5 +233,5 @@ def describe_recording(
         "complex": source.is_complex,
         "duration_s": samples / source.sample_rate if source.sample_rate else None,
         **source.notes,
-        "needs": _missing_flags(source, channel),
+        "needs": _missing_flags(source, options.get("channel")),
     }

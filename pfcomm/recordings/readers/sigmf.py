@@ -12,7 +12,7 @@ import tarfile
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from pfcomm.errors import InputError
 from pfcomm.recordings.readers.binary import (
@@ -149,7 +149,7 @@ def read_sigmf(name: str, path: Path, member: str | None, stack: contextlib.Exit
 
 def read_archive(name: str, path: Path, member: str | None, stack: contextlib.ExitStack) -> Source:
     """One recording of a tar (plain or compressed) or zip archive, read in place."""
-    extract: Callable[[str], Any]
+    extract: Callable[[str], IO[bytes]]
     with path.open("rb") as stream:
         is_zip = stream.read(2) == b"PK" and zipfile.is_zipfile(path)
     if is_zip:
@@ -159,7 +159,7 @@ def read_archive(name: str, path: Path, member: str | None, stack: contextlib.Ex
     else:
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         sizes = {entry.name: entry.size for entry in tar if entry.isfile()}
-        extract = tar.extractfile
+        extract = cast(Callable[[str], IO[bytes]], tar.extractfile)
     # macOS adds a "._" companion for each file that it archives.
     metas = [f for f in sizes if f.endswith(META) and not posixpath.basename(f).startswith("._")]
     stems = [posixpath.basename(file).removesuffix(META) for file in metas]
@@ -170,5 +170,5 @@ def read_archive(name: str, path: Path, member: str | None, stack: contextlib.Ex
         file = posixpath.join(posixpath.dirname(metas[index]), file)
         return (stack.enter_context(extract(file)), sizes[file]) if file in sizes else None
 
-    with extract(metas[index]) as stream:
-        return _read(name, stream.read(), stems[index], opener)
+    with extract(metas[index]) as metadata:
+        return _read(name, metadata.read(), stems[index], opener)
