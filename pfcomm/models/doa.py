@@ -164,7 +164,12 @@ class Source(Target):
         """
         found, _ = self.separate(snapshots)
         residual = found.residual[..., None, :]
-        return torch.cat([found.signals + residual, residual], -2)
+        # Only the part of a source that its nearest neighbour cannot mimic is evidence for it.
+        steering = self.array.steering(found.angles).nan_to_num(0.0)
+        likeness = (steering @ steering.mH).abs() / self.array.sensors
+        likeness.diagonal(0, -2, -1).zero_()
+        trust = (1 - likeness.amax(-1, keepdim=True).square()).clamp(min=0).sqrt()
+        return torch.cat([trust * (found.signals + residual), residual], -2)
 
     def pace(self) -> Tensor:
         """The deviation of a new source's steps: if unknown, anything from steady to fast."""

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 _OVERSAMPLING = 8
-_SWEEPS = 5
+_SWEEPS = 2
+_POLISHES = 4
+_DAMPING = 0.02
 _MOST_SOURCES = 6
 
 
@@ -105,11 +107,34 @@ class Array:
         steering = self.steering(angles)
         return angles, steering * (snapshots * steering.conj()).mean(-1, keepdim=True)
 
+    def _polished(self, rest: Tensor, angles: Tensor, signals: Tensor) -> tuple[Tensor, ...]:
+        """A damped Gauss–Newton step on all sources at once, taken where it lowers the residual.
+
+        Fitting in turn only creeps when sources are close, and would leave ghosts beside them.
+        """
+        steering = self.steering(angles)
+        offsets = torch.arange(self.sensors, device=rest.device) - (self.sensors - 1) / 2
+        slopes = torch.cat([steering, 1j * steering, -1j * offsets * signals], 1)
+        normal = (slopes.conj() @ slopes.mT).real
+        normal.diagonal(0, 1, 2).mul_(1 + _DAMPING)
+        step = torch.linalg.solve_ex(normal, (slopes.conj() @ rest[..., None]).real).result
+        real, imaginary, turn = step.chunk(3, 1)
+        amplitudes = (signals[..., :1] + real + 1j * imaginary) * torch.exp(-1j * turn * offsets[0])
+        moved = self.angle(self.phase(angles) + turn[..., 0])
+        fitted = amplitudes * self.steering(moved)
+        left = rest + (signals - fitted).sum(1)
+        better = (energy(left) < energy(rest))[:, None]
+        return (
+            torch.where(better, left, rest),
+            torch.where(better, moved, angles),
+            torch.where(better[..., None], fitted, signals),
+        )
+
     def separate(self, snapshots: Tensor, threshold: float) -> Separation:
         """Find sources one by one, while each takes more than `threshold` off the residual energy.
 
         After each new source, all are fitted again in turn with the others subtracted (the RELAX
-        method of Li and Stoica), so that a neighbour's sidelobes do not pull them aside.
+        method of Li and Stoica) and then jointly, so that sidelobes do not pull them aside.
         """
         residual = snapshots.reshape(-1, self.sensors).clone()
         signals = residual.new_full((len(residual), self.capacity, self.sensors), math.nan)
@@ -124,6 +149,10 @@ class Array:
                 rest += parts[:, slot]
                 found[:, slot], parts[:, slot] = self.fit(rest)
                 rest -= parts[:, slot]
+            for _ in range(_POLISHES if count > 1 else 0):
+                rest, found[:, :count], parts[:, :count] = self._polished(
+                    rest, found[:, :count], parts[:, :count]
+                )
             better = before - energy(rest) > threshold
             rows = rows[better]
             residual[rows], angles[rows], signals[rows] = rest[better], found[better], parts[better]
