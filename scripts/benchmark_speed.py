@@ -43,6 +43,7 @@ def in_particles(link, sent, python, folder, frames=128):
         folder / "job.npz",
         received=sent.received[:frames].numpy().astype(complex),
         points=link.modulator.points,
+        pilot=link.modulator.pilot,
         is_data=[not link.is_known(t) for t in range(link.length)],
         transition=link.process.transition,
         drive=link.process.drive,

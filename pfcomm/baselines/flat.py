@@ -79,7 +79,7 @@ def _interpolate(link: Flat, seen: Tensor, length: int, taps: int) -> tuple[Tens
     cross = between(steps[:, None] - used * period)
     gram = between((window[:, None] - window) * period)
     # A pilot of QAM does not have the mean energy, so it sees another SNR.
-    variance = link.noise_variance / squared_modulus(link.modulator.points[0])
+    variance = link.noise_variance / squared_modulus(link.modulator.points[link.modulator.pilot])
     noise = variance.clamp(min=1e-12) * torch.eye(taps, dtype=torch.float64)
     gain = seen.new_empty(len(seen), length)
     error = gain.real.clone()
@@ -109,7 +109,7 @@ def psam(link: Flat, received: Any, taps: Taps = TAPS) -> Detection:
         raise InputError("psam needs pilots, and a modulation that is not differential")
     y = _checked(link, received).mT
     points, steady = link.modulator.points.to(y), link.steady_power**0.5
-    seen = y[..., :: link.pilots + 1].flatten(0, 1) / points[0] - steady
+    seen = y[..., :: link.pilots + 1].flatten(0, 1) / points[link.modulator.pilot] - steady
     gain, error = (part.view(y.shape) for part in _interpolate(link, seen, y.shape[2], taps))
     gain, data = gain + steady, _data_steps(link, y.shape[2])
     variance = link.noise_variance + error[..., data, None] * squared_modulus(points)

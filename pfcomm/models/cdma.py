@@ -59,7 +59,7 @@ class Cdma(Link):
     def step(self, state: State, t: int, y: Tensor | None = None) -> Any:
         with pyro.plate("users", self.users, dim=-1):
             known = self.modulator.is_known(t, self.pilots)
-            label = 0 if known else pyro.sample("symbol", self.uniform)
+            label = self.modulator.pilot if known else pyro.sample("symbol", self.uniform)
             law = self.process.distribution(state.get("channel"))
             state["channel"] = channel = pyro.sample("channel", law)
             faded = self.modulator.modulate(label, state) * record("gain", channel[..., 0])

@@ -33,7 +33,8 @@ class Flat(Link):
         ar: gain[t] = Σ ar[k] · gain[t−1−k] + Σ ma[k] · w[t−k], scaled to unit power.
         ma: See `ar`.
         rice: The power of the steady path, of phase 0, over that of the fading ones.
-        pilots: Data symbols after each pilot, or 0 for no pilots. A pilot is label 0.
+        pilots: Data symbols after each pilot, or 0 for no pilots. A pilot is label 0, or in
+            QAM the top right corner.
         stay: The probability that a data symbol repeats the last; None for independent symbols.
         impulse_probability: ε, the share of noise samples that are impulses.
         impulse_ratio: k, an impulse's variance over the background's. `snr` counts both.
@@ -104,7 +105,7 @@ class Flat(Link):
     def label(self, state: State, t: int) -> Any:
         """The label sent at step `t`."""
         if self.is_known(t):
-            return 0
+            return self.modulator.pilot
         if self.encoder is None:
             return self.symbol(state)
         return self.encoder.label(lambda: self.symbol(state), state)

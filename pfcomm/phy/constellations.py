@@ -67,20 +67,26 @@ def constellation(name: str) -> Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class Modulator:
-    """Turns labels into points. A differential one keeps its phase, a whole number, as state."""
+    """Turns labels into points. A differential one keeps its phase, a whole number, as state.
+
+    `pilot` is the label of a pilot: 0, or in QAM the top right corner, since 0 is a weak point.
+    """
 
     points: Tensor
     differential: bool
     square: bool
     ring: Tensor
     turns: Tensor
+    pilot: int
 
     @classmethod
     def named(cls, name: str) -> "Modulator":
         """The modulator for a name that `constellation` accepts."""
         order, family = _parse(name)
         points = constellation(name)
-        return cls(points, family == "dpsk", family == "qam", _ring(order), _positions(order))
+        square = family == "qam"
+        pilot = int((points.real + points.imag).argmax()) if square else 0
+        return cls(points, family == "dpsk", square, _ring(order), _positions(order), pilot)
 
     @property
     def order(self) -> int:

@@ -29,7 +29,7 @@ class MixtureKalman(particles.FeynmanKac):
         self.samples, self.points, self.is_data = samples, job["points"], job["is_data"]
         self.transition, self.process = job["transition"], job["drive"] @ job["drive"].T
         self.levels, self.log_shares = job["levels"], np.log(job["shares"])
-        self.rows = np.arange(PARTICLES)
+        self.pilot, self.rows = self.points[job["pilot"], None], np.arange(PARTICLES)
 
     def logG(self, t, previous, current):
         return self.increments
@@ -68,7 +68,7 @@ class OwnCovariance(MixtureKalman):
     def M(self, t, previous):
         mean = previous[:, LAG + 1 : LAG + 5] @ self.transition.T
         covariance = (previous[:, LAG + 5 :] @ self.predictor).reshape(-1, 4, 4) + self.process
-        points = self.points if self.is_data[t] else self.points[:1]
+        points = self.points if self.is_data[t] else self.pilot
         errors = self.samples[t] - points * mean[:, :1]
         variances = (abs(points) ** 2 * covariance[:, :1, 0].real)[..., None] + self.levels
         energy = (errors.real**2 + errors.imag**2)[..., None]

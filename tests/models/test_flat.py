@@ -47,7 +47,7 @@ def test_a_coded_link_sends_the_code_word_between_its_pilots(modulation, rate):
     words, _ = Trellis.of("7,5").encode(sent.bits.long())
     samples = sent.received.view(5, 4, 4)
     assert_close(samples[..., 1:].flatten(1), points[numbers(words.flatten(1), int(2 * rate))])
-    assert_close(samples[..., 0], points[0].expand(5, 4))
+    assert_close(samples[..., 0], points[3 if modulation == "16qam" else 0].expand(5, 4))
     assert link.information_rate == rate
 
 
