@@ -13,7 +13,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 
 import pfcomm
-from pfcomm.baselines.turbo import turbo_receive
+from pfcomm import turbo_receive
 
 MESSAGE_BITS, CODED_BITS = 256, 512
 

@@ -18,9 +18,8 @@ import torch
 from torch import Tensor
 
 import pfcomm
-from pfcomm.models.dsss import SpreadSpectrum
+from pfcomm import SpreadSpectrum, open_recording
 from pfcomm.phy.spreading import gps_code
-from pfcomm.recordings.readers import open_recording
 
 CARRIER = 1575.42e6
 PERIOD = 1e-3

@@ -105,7 +105,7 @@ class Batches:
         return self._steppers[frames]
 
     def _filter(self, state: Filter, received: Tensor, skip: int, last: bool) -> Posterior:
-        parts = []
+        parts: list[Posterior] = []
         for sample, erasures in samples.by_step(received):
             state.push(sample, erasures)
             if state.time == skip:

@@ -32,10 +32,6 @@ def repays(particle_steps: float) -> bool:
     return particle_steps >= WORTHWHILE
 
 
-def _notice(reason: str) -> None:
-    warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)
-
-
 def _has_compiler(device: torch.device) -> bool:
     default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
     return device.type != "cpu" or shutil.which(os.environ.get("CXX", default)) is not None
@@ -88,15 +84,17 @@ def _dense(tensor: Tensor) -> Tensor:
 def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:
     """The tape compiled for such inputs, or None, with a notice, where that cannot be done."""
     device = inputs[0].device
-    if not _has_compiler(device):
-        return _notice("no C++ compiler was found")
     try:
+        if not _has_compiler(device):
+            raise FileNotFoundError("no C++ compiler was found")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Torch warns of its own deprecations here.
             program = _Compiled(tape, lower(tape, device), inputs)
             program(*inputs)
+        return program
     except Unsupported as error:
-        return _notice(f"the model uses {error}, which has no fused form")
+        reason = f"the model uses {error}, which has no fused form"
     except Exception as error:  # The compiler fails in many ways, and the plain step still works.
-        return _notice(f"compiling failed ({type(error).__name__}: {str(error).splitlines()[0]})")
-    return program
+        reason = (str(error) or repr(error)).splitlines()[0]
+    warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)
+    return None

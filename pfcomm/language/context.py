@@ -53,6 +53,9 @@ class Context:
         if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}")
         self.precision, self.device = precision, device
+        # Freeing a large block stops glibc from handing each step's memory back to the system, only
+        # to fault it in again. The block is never touched, so it costs nothing.
+        torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
         self.generators = [torch.default_generator]
         if device.type == "cuda" and torch.cuda.is_available():
             self.generators.append(torch.cuda.default_generators[device.index or 0])

@@ -69,9 +69,6 @@ def track(
     target = context.prepare(_with_class_constants(target))
     runs, steps = watching.shape
     widths = used.sum(2).amax(0).clamp(min=1).tolist()
-    # Freeing a large block stops glibc from handing each step's memory back to the system, only to
-    # fault it in again. The block is never touched, so it costs nothing.
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
     with context.entered():
         edges = _checked_edges(edges)
         labels = torch.full((runs, max_targets), -1)

@@ -61,7 +61,9 @@ def each(function: Callable[[Any], Any], value: Any) -> Any:
 def _complex(value: Any) -> Complex:
     if isinstance(value, Complex):
         return value
-    return Complex(value, torch.zeros_like(value) if isinstance(value, torch.fx.Proxy) else 0)
+    return Complex(
+        value, value.new_zeros(()).expand_as(value) if isinstance(value, torch.fx.Proxy) else 0
+    )
 
 
 def _times(left: Any, right: Any) -> Any:
@@ -147,7 +149,7 @@ def apply(node: Node, operation: Any, args: Any, kwargs: Any) -> Any:
         return result
     args = substitute(args, Interleaved.whole, Interleaved)
     if packet in (aten.mm, aten.bmm) and (size := node.args[0].shape[-1]) <= _UNROLLED:
-        return _product(*args, size)
+        return _product(args[0], args[1], size)
     parts: list[Complex] = []
     substitute(args, parts.append, Complex)
     is_complex = node.geometry is not None and node.geometry.dtype.is_complex

@@ -19,7 +19,8 @@ def split(tree: Any, tensors: list[Tensor]) -> Hashable:
         return dict, tuple([(key, split(item, tensors)) for key, item in tree.items()])
     if isinstance(tree, slice):
         return slice, (tree.start, tree.stop, tree.step)
-    return type(tree), tree
+    kind: Any = type(tree)
+    return kind, tree
 
 
 def join(skeleton: Any, tensors: Iterator[Tensor]) -> Any:
