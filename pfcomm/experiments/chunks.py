@@ -1,6 +1,7 @@
 """The unit of work: one receiver on a range of a point's frames."""
 
 import dataclasses
+import gc
 import threading
 import time
 from collections.abc import Iterator
@@ -152,6 +153,26 @@ class Measurement(NamedTuple):
     preview: dict[str, Any]
 
 
+class _Collector:
+    """Frees the cycles that chunks leave, in about 3 % of the time.
+
+    They hold large tensors but few objects, so Python alone would let them pile up.
+    """
+
+    def __init__(self) -> None:
+        self._credit = -10.0
+
+    def after(self, seconds: float) -> None:
+        """Note that a chunk took this long."""
+        self._credit += seconds
+        if self._credit > 0:
+            began = time.thread_time()
+            gc.collect()
+            self._credit = -30 * (time.thread_time() - began)
+
+
+_COLLECTOR = _Collector()
+
 # The thread count and Pyro's handlers belong to the process, and a Dask worker may have threads.
 _LOCK = threading.Lock()
 
@@ -162,7 +183,9 @@ def measure(job: Job, chunk: Chunk) -> Measurement:
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:
-            return _measure(job, chunk)
+            measurement = _measure(job, chunk)
+            _COLLECTOR.after(measurement.seconds)
+            return measurement
         finally:
             torch.set_num_threads(threads)
 
