@@ -1,6 +1,7 @@
 """The group of commands, and how their errors and warnings reach the user."""
 
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -49,6 +50,8 @@ class _Commands(click.Group):
     def main(self, *args: Any, **kwargs: Any) -> Any:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # A code page lacks most letters.
+        # Importing torch makes a million objects, and collecting among them takes a second.
+        gc.set_threshold(100_000)
         said: set[str] = set()
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -19,8 +19,9 @@ from pfcomm.inference.replay.tape import Tape
 WORTHWHILE = 10**8
 """Particles × steps × frames from which compiling saves the time that loading the kernels takes."""
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "size_asserts": False,
+    "guard_filter_fn": lambda guards: [False] * len(guards),  # A kernel is filed by its shapes.
     "cpp.enable_floating_point_contract_flag": "fast",
     "compile_threads": 1,  # Its pool of processes cannot start inside a worker.
 }
@@ -49,7 +50,9 @@ class _Compiled:
         if key not in _KERNELS:
             # Torch counts recompilations by code object, and each graph brings its own.
             forward = types.MethodType(type(lowered.graph).forward, lowered.graph)
-            _KERNELS[key] = torch.compile(forward, fullgraph=True, dynamic=False, options=_OPTIONS)  # type: ignore[arg-type]
+            _KERNELS[key] = torch.compile(
+                forward, fullgraph=True, dynamic=False, options={**_OPTIONS}
+            )  # type: ignore[arg-type]
         self.kernel = _KERNELS[key]
 
     def _arguments(self, inputs: Any) -> list[Tensor]:
@@ -58,9 +61,9 @@ class _Compiled:
             if id(tensor) in self.latest:
                 arguments += self.latest[id(tensor)][1]
             elif tensor.is_complex():
-                arguments += [_dense(tensor.real), _dense(tensor.imag.resolve_neg())]
+                arguments += [tensor.real.contiguous(), tensor.imag.resolve_neg().contiguous()]
             else:
-                arguments.append(_dense(tensor))
+                arguments.append(tensor.contiguous())
         return arguments
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
@@ -75,10 +78,6 @@ class _Compiled:
                 self.latest[id(output)] = output, planes
             outputs.append(output)
         return outputs
-
-
-def _dense(tensor: Tensor) -> Tensor:
-    return tensor if tensor.is_contiguous() else tensor.contiguous()
 
 
 def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:

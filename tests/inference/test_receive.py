@@ -84,6 +84,9 @@ def test_the_same_model_under_pyros_filter_agrees():
 
 
 class Skewed:
+    def __repr__(self):
+        return "own"
+
     def step(self, state, t, y):
         if t:
             pyro.sample(

@@ -14,7 +14,9 @@ from pfcomm.inference.replay.tape import Node
 aten = torch.ops.aten
 
 _TABLE = 8
+"""The longest table that is read or filled by comparing with each place."""
 _SHORT = 128
+"""The longest scan for which a quadratic form is the faster."""
 
 
 def _places(like: Any, size: int) -> Any:

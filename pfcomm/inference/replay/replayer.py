@@ -17,6 +17,8 @@ Optimiser = Callable[[Tape, list[Tensor]], Program | None]
 
 _PATIENCE = 2
 """Calls of one kind that run plainly before it is recorded."""
+_SELDOM = 64
+"""A kind of call that is rarer than one in this many is not worth recording."""
 _PROOF = 4
 _RARE = 5
 """A recording used for fewer than one call in this many is not worth optimising."""
@@ -53,13 +55,14 @@ class Replayer:
     ) -> None:
         self.function, self._generators, self._optimise = function, generators or [], optimise
         self.failed = generators is None
-        self.replays = 0
+        self._calls = self.replays = 0
         self._seen: collections.Counter[Hashable] = collections.Counter()
         self._recordings: dict[Hashable, list[_Recording]] = {}
 
     def __call__(self, t: int, arguments: Any) -> Any:
         if self.failed:
             return self.function(t, arguments)
+        self._calls += 1
         tensors: list[Tensor] = []
         skeleton = trees.split(arguments, tensors)
         kind = skeleton, tuple([(x.shape, x.stride(), x.dtype, x.is_conj()) for x in tensors])
@@ -80,7 +83,7 @@ class Replayer:
         room = sum(map(len, self._recordings.values())) < _MOST_RECORDINGS
         if sum(not recording.trusted for recording in recordings) >= _MOST_UNUSED:
             self.failed = True
-        elif room and self._seen[kind] > _PATIENCE:
+        elif room and self._seen[kind] > max(_PATIENCE, self._calls / _SELDOM):
             self._record(kind, t, skeleton, tensors)
         return self.function(t, arguments)
 
