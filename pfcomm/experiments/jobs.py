@@ -82,9 +82,9 @@ class JobMaker:
                 raise InputError(f"{type(link).__name__} has no record named {estimate!r}")
             raise unknown("record", estimate, sent.records)
         shown = estimate or next(iter(sent.records), None)
-        most = 4096 if self.device.type == "cpu" else 32768
+        most = 2048 if self.device.type == "cpu" else 32768
         largest = _power_of_two(min(_BLOCK_BYTES / frame_bytes, most))
-        blocks = Grid(_power_of_two(min(_FIRST_BLOCK_BYTES / frame_bytes, most / 16)), largest)
+        blocks = Grid(_power_of_two(min(_FIRST_BLOCK_BYTES / frame_bytes, most / 8)), largest)
         if detector.entry is None:
             lag = min(detector.receiver.lag, link.length)
             receiver = dataclasses.replace(detector.receiver, lag=lag)
@@ -93,11 +93,12 @@ class JobMaker:
             trial = planning.probe(job, detector.told(link, sent), torch.float32)
             batch = batch_size(trial, receiver, MEMORY, self.device)
             largest = min(largest, _power_of_two(4 * batch))
+            if largest == most:
+                # A light job's chunk would otherwise spend a third of its time starting up.
+                return _Sizes(blocks, Grid(largest // 8, 2 * largest), shown)
         else:
-            largest = min(largest, _power_of_two(max(most * 32 / detector.particles, 64)))
-        return _Sizes(
-            blocks, Grid(max(largest // (16 if largest == most else 8), 1), largest), shown
-        )
+            largest = min(largest, _power_of_two(max(most * 64 / detector.particles, 64)))
+        return _Sizes(blocks, Grid(max(largest // 8, 1), largest), shown)
 
 
 def _first_steps(link: Link) -> tuple[Transmission, float]:

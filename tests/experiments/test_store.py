@@ -19,7 +19,7 @@ def test_a_repeat_runs_nothing_and_an_extension_only_what_is_new(tmp_path, measu
     assert not measured
     more = {"frames": 3000, "settings": {"snr": [0, 1]}, "receivers": ["best", "smc"]}
     extended = run_experiment(awgn(), out=tmp_path, **more)
-    assert sum(chunk.stop - chunk.start for _, chunk in measured) == 4 * 3000 - 2048
+    assert sum(chunk.stop - chunk.start for _, chunk in measured) == 4 * 3000 - 1024
     assert counts(extended) == counts(run_experiment(awgn(), **more))
     assert run_experiment(awgn(), frames=2048, out=tmp_path) == first
 
