@@ -1,8 +1,10 @@
 """The public surface is pinned in api.txt. Lines may be added there, and never changed."""
 
 import dataclasses
+import functools
 import inspect
 import re
+import types
 from pathlib import Path
 
 from torch.distributions import Distribution
@@ -11,6 +13,7 @@ import pfcomm
 from pfcomm.cli import main
 
 HERE = Path(__file__).parent
+VALUES, METHODS = property | functools.cached_property, classmethod | types.FunctionType
 
 
 def parameters(function):
@@ -32,11 +35,9 @@ def members(name, value):
     is_law = inspect.isclass(value) and issubclass(value, Distribution)
     if inspect.isclass(value) and not is_law and (value is pfcomm.Link or not is_link):
         for key, member in vars(value).items():
-            if not key.startswith("_") and isinstance(
-                member, property | classmethod | type(members)
-            ):
+            if not key.startswith("_") and isinstance(member, VALUES | METHODS):
                 yield f"{name}.{key}"
-                if not isinstance(member, property):
+                if not isinstance(member, VALUES):
                     yield from (f"{name}.{key}({each})" for each in parameters(getattr(value, key)))
 
 

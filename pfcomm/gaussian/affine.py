@@ -239,7 +239,7 @@ class Affine:
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_") or not hasattr(Tensor, name):
             raise AttributeError(name)
-        self.refuse(f".{name}")
+        self.refuse("pyro.deterministic (use pfcomm.record)" if name == "dim" else f".{name}")
 
     def _refuse_operator(self, *_: Any) -> NoReturn:
         self.refuse("a power, modulus, division, comparison or conversion to a number")
@@ -255,6 +255,8 @@ class Affine:
         first = args[0] if args else None
         if name in _UNARY and isinstance(first, Affine):
             return getattr(first, name)(*args[1:], **(kwargs or {}))
+        if name == "where" and len(args) == 3 and isinstance(first, Tensor):
+            return args[1] * first + args[2] * ~first
         method = _BINARY.get(name.removeprefix("true"))
         if method and len(args) == 2 and not kwargs:
             if isinstance(first, Affine):

@@ -51,9 +51,11 @@ class ComplexGaussian(TorchDistribution):
 
 
 def _parameter(value: Any) -> Any:
-    if isinstance(value, Tensor | Affine | Mixture):
+    if isinstance(value, Affine | Mixture):
         return value
-    return torch.as_tensor(float(value) if isinstance(value, int) else value)
+    tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
+    is_whole = not (tensor.is_floating_point() or tensor.is_complex())
+    return tensor.to(torch.get_default_dtype()) if is_whole else tensor
 
 
 class ComplexNormal(ComplexGaussian):

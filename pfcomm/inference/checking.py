@@ -45,6 +45,8 @@ class Report:
     def __str__(self) -> str:
         width = max(map(len, self.sites))
         lines = ["Sites:", *(f"  {name:<{width}}  {role}" for name, role in self.sites.items())]
+        if DATA_SITE not in self.sites:
+            lines.append(f"  None is named {DATA_SITE!r}, so the link carries no data.")
         lines += [f"Candidates a particle in a step: {self.candidates}", "Savings:"]
         lines += [f"  {saving}" for saving in self.savings or ("none",)]
         lines.append(f"Brute force on {self.comparison}: agrees to {self.difference:.1e}")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import types
 import typing
 from collections.abc import Mapping
@@ -48,7 +49,7 @@ class Link(_Declared):
 
     def __init_subclass__(cls) -> None:
         # A bare `length = 64` would otherwise be overwritten by the inherited default.
-        annotations = dict(cls.__dict__.get("__annotations__", {}))
+        annotations = inspect.get_annotations(cls)
         for name, field in cls.__dataclass_fields__.items():
             if name in cls.__dict__ and name not in annotations:
                 annotations[name] = _annotation(cls, name, field.type)
@@ -79,7 +80,7 @@ class Link(_Declared):
         """The same link with some parameters changed."""
         return type(self)(**{**self.parameters, **parameters})
 
-    @property
+    @functools.cached_property
     def noise_variance(self) -> float:
         """N0 = 10^(−snr / 10), the total variance of the complex noise."""
         return 10 ** (-self.snr / 10)
@@ -127,7 +128,7 @@ dataclasses.dataclass(Link, init=False, kw_only=True, eq=False)
 
 
 def _annotation(cls: type, name: str, fallback: Any) -> Any:
-    owner = next(c for c in cls.__mro__ if name in c.__dict__.get("__annotations__", {}))
+    owner = next(c for c in cls.__mro__ if name in inspect.get_annotations(c))
     return typing.get_type_hints(owner, include_extras=True).get(name, fallback)
 
 

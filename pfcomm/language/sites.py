@@ -81,6 +81,7 @@ class Given:
 _LIBRARIES = tuple(str(Path(str(module.__file__)).parent) for module in (torch, pyro))
 _PACKAGE = Path(__file__).parents[1]
 _ENGINE = tuple(str(_PACKAGE / part) for part in ("gaussian", "language", "inference"))
+_JOINING = ("same number of dimensions", "Sizes of tensors must match", "stack expects")
 _BRANCHING = ("Boolean value", "to Scalar", "Python scalars", "converted to an index", "0-dim")
 
 
@@ -104,6 +105,12 @@ def explained(last_site: Callable[[], str | None]) -> Iterator[None]:
                 "a site's value holds every frame and candidate at once, so a Python `if`, int()"
                 " or list index cannot use it; use torch.where, or index a tensor"
             )
+        elif "Complex" in reason and "not implemented" in reason:
+            reason += "; torch's distributions are real, so use pfcomm.ComplexNormal"
+        elif "same dtype" in reason:
+            reason += "; @ needs both sides complex, so add 0j to the real one"
+        elif any(sign in reason for sign in _JOINING):
+            reason += "; values differ in their batch dimensions, so join them with pfcomm.stack"
         elif any(word in reason.lower() for word in ("shape", "size", "dimension")):
             reason += (
                 "; values have batch dimensions on the left, so index with [..., i], line values"

@@ -13,15 +13,15 @@ pytestmark = pytest.mark.usefixtures("no_plot")
 
 
 def test_a_repeat_runs_nothing_and_an_extension_only_what_is_new(tmp_path, measured):
-    first = run_experiment(awgn(), frames=2048, out=tmp_path)
+    first = run_experiment(awgn(), frames=1024, out=tmp_path)
     measured.clear()
-    assert run_experiment(awgn(), frames=2048, out=tmp_path) == first
+    assert run_experiment(awgn(), frames=1024, out=tmp_path) == first
     assert not measured
     more = {"frames": 3000, "settings": {"snr": [0, 1]}, "receivers": ["best", "smc"]}
     extended = run_experiment(awgn(), out=tmp_path, **more)
     assert sum(chunk.stop - chunk.start for _, chunk in measured) == 4 * 3000 - 1024
     assert counts(extended) == counts(run_experiment(awgn(), **more))
-    assert run_experiment(awgn(), frames=2048, out=tmp_path) == first
+    assert run_experiment(awgn(), frames=1024, out=tmp_path) == first
 
 
 @pytest.mark.parametrize(

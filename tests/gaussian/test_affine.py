@@ -33,6 +33,7 @@ STEPS = [
     lambda x: (x @ random(x.shape[-1]))[..., None],
     lambda x: (random(x.shape[-2]) @ x).unsqueeze(-2),
     lambda x: x.mT,
+    lambda x: torch.where(random(*BATCH, 1, 1).real > 0, -x, x + 1),
     lambda x: x[..., -1:, ::2],
     lambda x: torch.sum(x, -2, keepdim=True) + x,
     lambda x: x.mean((-1, -2))[..., None, None] + random(2, 2),

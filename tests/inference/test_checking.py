@@ -38,6 +38,10 @@ class Faulty(pfcomm.Link):
             "exp": lambda: torch.exp(gains[..., 0]),
             "square": lambda: gains[..., 0] * gains[..., 1],
             "first index": lambda: gains[0],
+            "deterministic": lambda: pyro.deterministic("first", gains[..., 0]),
+            "real law": lambda: pyro.sample("noisy", dist.Normal(1j * sent, 1.0)),
+            "real matrix": lambda: (gains @ matrix.real)[..., 0],
+            "register": lambda: torch.cat([sent[..., None], torch.ones(2)], -1).sum(-1),
             "misaligned": lambda: (gains * sent).sum(-1),
         }.get(fault, lambda: gains[..., 0])()
         variance = 0.0 if fault == "silent" else 0.1
@@ -55,6 +59,10 @@ MESSAGES = {
     "left product": "'symbol'.*x @ matrix.T",
     "first index": r"'gain'.*\[\.\.\., i\]",
     "misaligned": r"'gain'.*\[\.\.\., None\]",
+    "deterministic": "'gain'.*pfcomm.record",
+    "real law": "'gain'.*pfcomm.ComplexNormal",
+    "real matrix": "'gain'.*add 0j",
+    "register": "'gain'.*pfcomm.stack",
     "twice": "'symbol' occurs twice",
     "silent": "'received'.*variance of 0",
     "unobserved": "obs=y.*'received'",

@@ -88,18 +88,19 @@ class Drifting(pfcomm.Link):
         level = {
             "late": lambda: 1.0 if t < 25 else 3.0,
             "periodic": lambda: [1.0, 2.0, 3.0][(t + 1) % 3],
+            "numpy": lambda: torch.as_tensor(y.numpy().real * 0 + 1) if y is not None else 1,
             "smooth": lambda: 1 + t / 10,
             "hidden": lambda: random.Random(str(t)).random() + 1,
         }[self.drift]()
         return pyro.sample("received", ComplexNormal(sent * level, 1.0), obs=y)
 
 
-@pytest.mark.parametrize("drift", ["late", "periodic", "smooth", "hidden"])
+@pytest.mark.parametrize("drift", ["late", "periodic", "numpy", "smooth", "hidden"])
 def test_replay_follows_any_use_of_time(drift):
     plain, _ = filtered(Drifting(drift=drift), Receiver(particles=4), replay=False)
     replayed, stepper = filtered(Drifting(drift=drift), Receiver(particles=4), replay=True)
     assert torch.equal(plain.llr, replayed.llr)
-    assert stepper.step.failed == (drift in ("smooth", "hidden"))
+    assert stepper.step.failed == (drift in ("numpy", "smooth", "hidden"))
     assert stepper.step.replays + stepper.algebra.replays > 10
 
 

@@ -150,6 +150,8 @@ class Recorder(Observer):
         gathers = operation is torch.ops.aten.index.Tensor and not masked
         if not constant and not gathers and _READS_VALUES.intersection(operation.tags):
             raise Unrepeatable
+        if not constant and operation is torch.ops.aten.detach.default:
+            raise Unrepeatable  # The first thing that `numpy()` does, on the way out of sight.
         if operation._schema.is_mutable:
             on_self = operation._schema.arguments[0].is_write
             resizes = torch.Tag.inplace_view in operation.tags
