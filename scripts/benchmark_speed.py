@@ -148,15 +148,15 @@ def command_seconds(*arguments):
 
 
 def commands(link, frames, folder):
-    """The whole of each command, start-up included, the second time that it is run."""
+    """The whole of each command, start-up included. Its kernel is on disk by now."""
     sent, out = pfcomm.simulate(link, frames), folder / "result.npz"
     np.save(folder / "samples.npy", sent.received.numpy())
     decode = ["decode", folder / "samples.npy", "--model", "flat", "--snr", 25, "--out", out]
-    seconds = [command_seconds(*decode) for _ in range(2)][-1]
+    seconds = command_seconds(*decode)
     yield "pfcomm decode", sent.received.numel() / seconds, error_rate(np.load(out)["bits"], sent)
     run = ["run", "flat-dqpsk", "--snr", 25, "--receivers", "smc", "--frames", frames]
-    seconds = [command_seconds(*run, "--out", folder / name) for name in ("first", "second")][-1]
-    table = np.genfromtxt(folder / "second/results.csv", delimiter=",", names=True)
+    seconds = command_seconds(*run, "--out", folder / "run")
+    table = np.genfromtxt(folder / "run/results.csv", delimiter=",", names=True)
     yield "pfcomm run", sent.received.numel() / seconds, table["value"][0]
 
 
@@ -175,7 +175,7 @@ def profile(link, sent):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-python", default=".venv-peers/bin/python")
-    parser.add_argument("--command-frames", type=int, default=65536, help="0 skips the commands")
+    parser.add_argument("--command-frames", type=int, default=16384, help="0 skips the commands")
     parser.add_argument("--profile", action="store_true", help="show where the time goes instead")
     options = parser.parse_args()
     if options.profile:

@@ -79,6 +79,22 @@ def draw(weights: Tensor) -> Tensor:
     return sum(passed, torch.zeros_like(target)).long()
 
 
+def draw_from(weights: Tensor, columns: Tensor) -> Tensor:
+    """One independent draw from each of the `columns` [1, draws] of [items, all columns]."""
+    items, width = weights.shape
+    if items <= _SHORT:
+        return draw(weights.gather(1, columns.expand(items, -1)))
+    # Bisection reads a few entries of each column, where a gather would read them all.
+    cumulative = weights.cumsum(0).reshape(1, -1)
+    last = columns + (items - 1) * width
+    target = _uniform(1, columns.to(weights.dtype)) * cumulative.gather(1, last)
+    passed = torch.zeros_like(columns)
+    for power in reversed(range((items - 1).bit_length())):
+        index = torch.minimum(columns.add(passed + (2**power - 1), alpha=width), last)
+        passed = passed.add(cumulative.gather(1, index) <= target, alpha=2**power)
+    return passed.clamp(max=items - 1)[0]
+
+
 SCHEMES = {
     "multinomial": multinomial,
     "residual": residual,

@@ -98,8 +98,8 @@ def _one_child_each(candidates: Candidates, rule: Rule) -> Survivors:
     if children == 1:
         return Survivors(torch.zeros_like(parents), parents, log_weights)
     index = torch.arange(frames, device=parents.device).add(parents, alpha=frames).reshape(1, -1)
-    weights = candidates.weights.reshape(children, -1).gather(1, index.expand(children, -1))
-    return Survivors(resampling.draw(weights).view_as(parents), parents, log_weights)
+    drawn = resampling.draw_from(candidates.weights.reshape(children, -1), index)
+    return Survivors(drawn.view_as(parents), parents, log_weights)
 
 
 def _without_replacement(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:

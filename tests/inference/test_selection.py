@@ -39,6 +39,14 @@ def test_single_draws_follow_the_weights(size):
     assert ((shares - weights).abs() <= 4 * (weights / FRAMES).sqrt()).all()
 
 
+@pytest.mark.parametrize("items", [3, 9, 16, 21])
+def test_drawing_from_columns_equals_gathering_them_first(items):
+    weights, columns = torch.rand(items, 50), torch.randint(50, (1, 2000))
+    with torch.random.fork_rng():
+        expected = resampling.draw(weights[:, columns[0]])
+    assert torch.equal(resampling.draw_from(weights, columns), expected)
+
+
 @given(
     st.lists(st.floats(2.0**-80, 1, width=32), min_size=1, max_size=40),
     st.integers(1, 60),
