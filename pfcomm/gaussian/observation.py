@@ -147,28 +147,11 @@ def _innovate_diagonal(
     return residual, squared_modulus(gain) * belief.covariance[span] + noise.variances(loc.inner)
 
 
-def _innovate_scalar(belief: Belief, observation: Observation) -> tuple[Tensor, Tensor] | None:
-    """For y = s · v + noise, the variance of v is found once and scaled for each candidate s."""
-    loc, noise, value, erased = observation
-    assert loc.term is not None
-    *earlier, last = loc.term.operators or (None,)
-    plain = noise.is_diagonal and erased is None and not belief.real
-    if not (plain and isinstance(last, Scale) and math.prod(loc.inner) == 1):
-        return None
-    unscaled, belief = loc._replace(term=Term(loc.term.source, tuple(earlier))), belief.dense()
-    spread = belief.project(unscaled, adjoint(belief.project(unscaled, belief.covariance))).real
-    energy = flatten_inner(squared_modulus(last.factor), loc.inner)
-    variance = noise.variances(loc.inner) + energy * spread.clamp(min=0)
-    return belief.rows(value - belief.expect(loc), loc.inner), variance
-
-
 def log_likelihood(belief: Belief, observation: Observation) -> Tensor:
     """ln p(value), with the variables integrated out, [1, *batch]."""
     observation, corrections = _reduce(observation, scored=True)
     if direct := _direct(belief, observation):
         residual, variance = _innovate_diagonal(belief, observation, *direct)
-    elif scalar := _innovate_scalar(belief, observation):
-        residual, variance = scalar
     else:
         residual, _, (variance, _) = _innovate(belief.dense(), observation)
     half = 0.5 if belief.real else 1.0
