@@ -36,8 +36,8 @@ def cost(*arguments: str) -> Cost:
 
 
 @functools.cache
-def run(frames: int, length: int = 200, workers: int = 1) -> Cost:
-    job = f"flat-dqpsk --receivers smc --snr 25 --frames {frames} --set length={length}"
+def run(frames: int, length: int = 200, workers: int = 1, snr: str = "25") -> Cost:
+    job = f"flat-dqpsk --receivers smc --snr {snr} --frames {frames} --set length={length}"
     with tempfile.TemporaryDirectory() as folder:
         spent = cost("run", *job.split(), "--workers", str(workers), "--out", folder)
     print(
@@ -70,7 +70,7 @@ def length() -> None:
 
 
 def workers() -> None:
-    one, two = run(102_400), run(102_400, workers=2)
+    one, two = (run(8192, workers=count, snr="10,15,20,25") for count in (1, 2))
     print(f"  two workers: {one.wall / two.wall:.2f}× one")
 
 
