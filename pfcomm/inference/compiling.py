@@ -52,7 +52,7 @@ class _Compiled:
             forward = types.MethodType(type(lowered.graph).forward, lowered.graph)
             _KERNELS[key] = torch.compile(
                 forward, fullgraph=True, dynamic=False, options={**_OPTIONS}
-            )  # type: ignore[arg-type]
+            )
         self.kernel = _KERNELS[key]
 
     def _arguments(self, inputs: Any) -> list[Tensor]:
