@@ -11,7 +11,6 @@ from typing import NamedTuple
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pfcomm.errors import ModelError
@@ -25,6 +24,7 @@ from pfcomm.language.sites import (
     Given,
     Message,
     explained,
+    is_bookkeeping,
     plate_shape,
     unwrap,
     without_unit_plates,
@@ -67,7 +67,7 @@ class _Replay(Messenger):
         self.last_site: str | None = None
 
     def _pyro_sample(self, message: Message) -> None:
-        if site_is_subsample(message) or message["infer"].get("_deterministic"):
+        if is_bookkeeping(message):
             return
         name, base = message["name"], unwrap(message["fn"])
         shape = plate_shape(message, self.nesting) + tuple(message["fn"].event_shape)

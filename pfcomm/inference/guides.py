@@ -142,7 +142,7 @@ class GuideState(State):
 def custom(proposal: Proposal, guide: Callable[[State], Any]) -> Run:
     """Draw the sites that a guide written in Pyro samples. The rest are treated as usual."""
     scope = proposal.scope
-    choices = Choices(draw="all", weigh_draws=True)
+    choices = Choices(draw="all")
     handler = Handler(scope, tracing.count_of(proposal.particles, scope), choices)
     with handler, explained(lambda: handler.last_site):
         guide(GuideState(proposal))

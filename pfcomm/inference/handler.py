@@ -12,7 +12,6 @@ from typing import Any, Literal, NoReturn, cast
 import torch
 from pyro.distributions import Categorical
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pfcomm.errors import ModelError
@@ -29,7 +28,7 @@ from pfcomm.inference import enumeration
 from pfcomm.inference.particles import sum_over_plates
 from pfcomm.inference.plan import Plan, Replan
 from pfcomm.language.helpers import DATA_SITE
-from pfcomm.language.sites import Given, Message, plate_shape, unwrap
+from pfcomm.language.sites import Given, Message, is_bookkeeping, plate_shape, unwrap
 
 
 @dataclasses.dataclass
@@ -71,12 +70,12 @@ class Choices:
     """How a guide wants the hidden sites treated, where not in the default way.
 
     Attributes:
-        draw: Sites to draw from their distribution: "discrete", "all", or their names.
+        draw: Sites to draw from their distribution: "discrete", their names, or "all", which is
+            for a guide's own sites and also weighs each draw by its probability.
         proposed: Values to use, weighed by their prior probability.
         fixed: Values that were drawn from the model earlier, and so need no weight.
         entry: Enumerate this one entry of the proposed data site.
         central: Take the mean of each continuous site in place of a draw.
-        weigh_draws: Weigh drawn values by their probability too.
         disturb: Applied to the support of each site that the split plates enumerate.
     """
 
@@ -85,7 +84,6 @@ class Choices:
     fixed: Mapping[str, Tensor] = dataclasses.field(default_factory=dict)
     entry: int | None = None
     central: bool = False
-    weigh_draws: bool = False
     disturb: Callable[[Tensor], Tensor] | None = None
 
 
@@ -106,7 +104,7 @@ class Handler(Messenger):
         self.last_site: str | None = None
 
     def _pyro_sample(self, message: Message) -> None:
-        if site_is_subsample(message) or message["infer"].get("_deterministic"):
+        if is_bookkeeping(message):
             return
         name = message["name"]
         message["stop"] = True  # A guide may run the model inside its own handler.
@@ -259,7 +257,7 @@ class Handler(Messenger):
         value = _centre(distribution) if self.choices.central else distribution.sample()
         value = self.layout.tensor(value)
         self.drawn[message["name"]] = value, unwrap(distribution)
-        if self.choices.weigh_draws:
+        if self.choices.draw == "all":
             self._weigh(message, value)
         return value
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Categorical
 
@@ -15,7 +14,7 @@ from pfcomm.gaussian.layout import Shape
 from pfcomm.language.context import Context
 from pfcomm.language.helpers import DATA_SITE
 from pfcomm.language.link import Link, State
-from pfcomm.language.sites import Message, explained, plate_shape, unwrap
+from pfcomm.language.sites import Message, explained, is_bookkeeping, plate_shape, unwrap
 
 STEPS = 8
 
@@ -43,7 +42,7 @@ class _Inspector(Messenger):
         self.sites: list[Message] = []
 
     def _pyro_post_sample(self, message: Message) -> None:
-        if not site_is_subsample(message) and not message["infer"].get("_deterministic"):
+        if not is_bookkeeping(message):
             self.sites.append(message)
 
     def last_site(self) -> str | None:

@@ -8,7 +8,6 @@ from typing import Any
 import pyro
 import torch
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from pfcomm.errors import InputError, ModelError, unknown
@@ -22,6 +21,7 @@ from pfcomm.language.sites import (
     Given,
     Message,
     explained,
+    is_bookkeeping,
     plate_shape,
     unwrap,
     without_unit_plates,
@@ -61,7 +61,7 @@ class _Recorder(Messenger):
             message["value"] = self.given.current(message["name"], shape)
 
     def _pyro_post_sample(self, message: Message) -> None:
-        if site_is_subsample(message) or message["infer"].get("_deterministic"):
+        if is_bookkeeping(message):
             return
         name = self.last_site = message["name"]
         if name == DATA_SITE:

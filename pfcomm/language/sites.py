@@ -10,6 +10,7 @@ from typing import Any
 
 import pyro
 import torch
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Independent
 
@@ -17,6 +18,11 @@ from pfcomm.errors import InputError, ModelError
 from pfcomm.gaussian.layout import Shape
 
 Message = Any
+
+
+def is_bookkeeping(message: Message) -> bool:
+    """Whether a site is a plate's index or a `pyro.deterministic`, and so not random."""
+    return site_is_subsample(message) or bool(message["infer"].get("_deterministic"))
 
 
 def unwrap(distribution: Any) -> Any:
