@@ -145,7 +145,7 @@ class Detector:
         known = self.told(link, sent)
         if self.entry is None:
             run = functools.partial(receive, link, sent.received, self.receiver)
-            posterior = run(known=known, track=track, seed=seed, compiled=compiled)
+            posterior = run(known=known, track=track, seed=seed, compiled=compiled or None)
             detection = Detection(estimates=posterior.estimates)
             if DATA_SITE not in known:
                 bits = link.message(posterior.bits)

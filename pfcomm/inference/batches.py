@@ -1,5 +1,6 @@
 """Take frames through the filter in batches that fit."""
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -7,12 +8,16 @@ import torch
 from torch import Tensor
 
 from pfcomm.errors import InputError, unknown
-from pfcomm.inference import compiling, samples
+from pfcomm.inference import choosing, compiling, samples
+from pfcomm.inference.choosing import Load
 from pfcomm.inference.filter import Filter
+from pfcomm.inference.leaping import Leaper
+from pfcomm.inference.native.toolchain import BuildError
 from pfcomm.inference.plan import Plan
 from pfcomm.inference.planning import Job, Probe
 from pfcomm.inference.posterior import Posterior, along_time, combine
 from pfcomm.inference.receiver import Receiver
+from pfcomm.inference.route import survey
 from pfcomm.inference.stepper import Stepper
 from pfcomm.language.context import Context
 
@@ -24,6 +29,9 @@ _CACHE_FRIENDLY = 2**26
 
 _CALL_COST = 256
 """Calling a compiled step costs about as much as this many more frames would."""
+
+_VECTOR = 16
+"""Native kernels take this many frames at once, or a divisor of it."""
 
 _WORTH_RECORDING = 32
 """Steps from which replaying saves more time than recording takes."""
@@ -47,14 +55,27 @@ def batch_size(trial: Probe, receiver: Receiver, memory: float, device: torch.de
 
 
 class Batches:
-    """Runs a job under one plan, on at most `largest` frames at once."""
+    """Runs a job under one plan, in batches of at most `largest` frames.
+
+    `compiled` is as in `receive`. Native kernels are tried first, and then `torch.compile`.
+    """
 
     def __init__(
-        self, job: Job, context: Context, plan: Plan, largest: int, compiled: bool
+        self,
+        job: Job,
+        context: Context,
+        plan: Plan,
+        largest: int,
+        frame_bytes: int,
+        compiled: bool | None,
     ) -> None:
         self.job, self.context, self.plan = job, context, plan
-        self.largest, self.compiled = largest, compiled
-        self._steppers: dict[int, Stepper] = {}
+        self.largest, self.frame_bytes, self.compiled = largest, frame_bytes, compiled
+        self._steppers: dict[tuple[int, bool], Stepper] = {}
+
+    def plain(self) -> "Batches":
+        """The same without any compiling."""
+        return Batches(self.job, self.context, self.plan, self.largest, self.frame_bytes, False)
 
     def run(
         self,
@@ -67,15 +88,22 @@ class Batches:
         """What is decided after the first `skip` steps, and if `last` what is left at the end."""
 
         def over(frames: Tensor, erase: bool) -> Posterior:
-            parts = []
-            batches = self._split(frames)
-            replay = self.compiled or received.shape[1] * len(batches) >= _WORTH_RECORDING
-            for batch in batches:
+            def inputs(batch: Tensor) -> tuple[Tensor, dict[str, Tensor], dict[str, Tensor]]:
                 told, expected = ({k: v[batch] for k, v in d.items()} for d in (known, priors))
-                values = received[batch] if erase else received[batch].nan_to_num()
+                return received[batch] if erase else received[batch].nan_to_num(), told, expected
+
+            erased = samples.erased(received) if erase else [False] * received.shape[1]
+            leaper = self._leaper(len(frames), erased, *inputs(frames[:1]))
+            fused = not leaper and self._fuses(len(frames) * len(erased))
+            batches = _padded(frames, self.largest) if fused else self._even(frames, bool(leaper))
+            replay = fused or len(erased) * len(batches) >= _WORTH_RECORDING
+            parts = []
+            for batch in batches:
+                values, told, expected = inputs(batch)
                 with self.context.entered():
-                    state = Filter(self._stepper(len(batch), replay), told, expected)
-                    parts.append(self._filter(state, values, skip, last))
+                    stepper = self._stepper(len(batch), replay and not leaper, fused)
+                    state = Filter(stepper, told, expected)
+                    parts.append(_filter(state, values, leaper, skip, last))
             return combine(parts, lambda fields: torch.cat(fields)[: len(frames)])
 
         everything = torch.arange(len(received), device=received.device)
@@ -86,36 +114,75 @@ class Batches:
         both = over(everything, erase=False), over(damaged, erase=True)
         return combine(both, lambda pair: pair[0].index_copy(0, damaged, pair[1]))
 
-    def _split(self, frames: Tensor) -> tuple[Tensor, ...]:
-        count = len(frames)
-        if not self.compiled:
-            return frames.tensor_split(math.ceil(count / self.largest))
-        # A kernel serves one size of batch, so there are few sizes and the last batch is padded.
-        # Rows of exactly a large power of two would all compete for the same cache lines.
-        sizes = [2**power + 16 * (power >= 8) for power in range(self.largest.bit_length())]
-        size = min(sizes, key=lambda size: math.ceil(count / size) * (size + _CALL_COST))
-        padded = torch.arange(math.ceil(count / size) * size, device=frames.device)
-        return frames[padded % count].split(size)
+    def _leaper(
+        self,
+        frames: int,
+        erased: list[bool],
+        first: Tensor,
+        known: Mapping[str, Tensor],
+        priors: Mapping[str, Tensor],
+    ) -> Leaper | None:
+        if self.compiled is False or not first.is_cpu:
+            return None
+        job, precision = self.job, self.context.precision
+        load = Load(frames, len(erased), job.receiver.particles, self.frame_bytes, self.largest)
+        surveyed = functools.partial(
+            survey, job, self.plan, precision, first, erased, known, priors
+        )
+        try:
+            return choosing.leaper(surveyed, load, precision, insist=bool(self.compiled))
+        except BuildError as error:
+            compiling.notice(str(error))
+            self.compiled = False
+            return None
 
-    def _stepper(self, frames: int, replay: bool) -> Stepper:
-        if frames not in self._steppers:
-            optimise = compiling.fuse if self.compiled else None
+    def _fuses(self, frame_steps: int) -> bool:
+        if self.compiled is None:
+            return compiling.repays(frame_steps * self.job.receiver.particles)
+        return self.compiled
+
+    def _even(self, frames: Tensor, whole_vectors: bool) -> tuple[Tensor, ...]:
+        if not whole_vectors or self.largest < _VECTOR:
+            return frames.tensor_split(math.ceil(len(frames) / self.largest))
+        vectors = math.ceil(len(frames) / _VECTOR)
+        count = math.ceil(vectors / (self.largest // _VECTOR))
+        return frames.split(math.ceil(vectors / count) * _VECTOR)
+
+    def _stepper(self, frames: int, replay: bool, fused: bool) -> Stepper:
+        if (frames, fused) not in self._steppers:
+            optimise = compiling.fuse if fused else None
             stepper = self.job.stepper(self.context, self.plan, frames, replay, optimise)
-            self._steppers[frames] = stepper
-        return self._steppers[frames]
+            self._steppers[frames, fused] = stepper
+        return self._steppers[frames, fused]
 
-    def _filter(self, state: Filter, received: Tensor, skip: int, last: bool) -> Posterior:
-        parts: list[Posterior] = []
-        for sample, erasures in samples.by_step(received):
-            state.push(sample, erasures)
-            if state.time == skip:
-                state.collect(last=False)
-                parts.clear()
-            elif state.time % _STRETCH == 0:
-                parts.append(state.collect(last=False))
-        scope = state.scope
-        for name in {*scope.known.values, *scope.sampled} - scope.roles.keys():
-            raise unknown("site", name, scope.roles)
-        for name in set(scope.tracked) - scope.shapes.keys():
-            raise unknown("record", name, scope.records)
-        return along_time([*parts, state.collect(last)])
+
+def _padded(frames: Tensor, largest: int) -> tuple[Tensor, ...]:
+    """`torch.compile` serves one size of batch, so there are few sizes and the last is padded."""
+    count = len(frames)
+    # Rows of exactly a large power of two would all compete for the same cache lines.
+    sizes = [2**power + 16 * (power >= 8) for power in range(largest.bit_length())]
+    size = min(sizes, key=lambda size: math.ceil(count / size) * (size + _CALL_COST))
+    padded = torch.arange(math.ceil(count / size) * size, device=frames.device)
+    return frames[padded % count].split(size)
+
+
+def _filter(
+    state: Filter, received: Tensor, leaper: Leaper | None, skip: int, last: bool
+) -> Posterior:
+    parts: list[Posterior] = []
+    steps, erased = samples.by_time(received), samples.erased(received)
+    while (t := state.time) < len(steps):
+        pause = min(skip if t < skip else len(steps), t - t % _STRETCH + _STRETCH)
+        if not (leaper and leaper.leap(state, steps, pause)):
+            state.push(steps[t], erased[t])
+        if state.time == skip:
+            state.collect(last=False)
+            parts.clear()
+        elif state.time % _STRETCH == 0:
+            parts.append(state.collect(last=False))
+    scope = state.scope
+    for name in {*scope.known.values, *scope.sampled} - scope.roles.keys():
+        raise unknown("site", name, scope.roles)
+    for name in set(scope.tracked) - scope.shapes.keys():
+        raise unknown("record", name, scope.records)
+    return along_time([*parts, state.collect(last)])

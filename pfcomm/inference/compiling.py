@@ -1,8 +1,5 @@
 """Fuse a recorded step with `torch.compile`, which keeps its kernels on disk between runs."""
 
-import os
-import shutil
-import sys
 import types
 import warnings
 from collections.abc import Callable
@@ -11,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pfcomm.inference.native import toolchain
 from pfcomm.inference.replay.lowering import Lowered, lower
 from pfcomm.inference.replay.planes import Unsupported
 from pfcomm.inference.replay.program import Program
@@ -31,11 +29,6 @@ _KERNELS: dict[Any, Callable[..., Any]] = {}
 def repays(particle_steps: float) -> bool:
     """Whether a job of this many particles × steps × frames is long enough to compile."""
     return particle_steps >= WORTHWHILE
-
-
-def _has_compiler(device: torch.device) -> bool:
-    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
-    return device.type != "cpu" or shutil.which(os.environ.get("CXX", default)) is not None
 
 
 class _Compiled:
@@ -84,8 +77,8 @@ def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:
     """The tape compiled for such inputs, or None, with a notice, where that cannot be done."""
     device = inputs[0].device
     try:
-        if not _has_compiler(device):
-            raise FileNotFoundError("no C++ compiler was found")
+        if device.type == "cpu":
+            toolchain.compiler()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Torch warns of its own deprecations here.
             program = _Compiled(tape, lower(tape, device), inputs)
@@ -95,5 +88,10 @@ def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:
         reason = f"the model uses {error}, which has no fused form"
     except Exception as error:  # The compiler fails in many ways, and the plain step still works.
         reason = (str(error) or repr(error)).splitlines()[0]
-    warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)
+    notice(reason)
     return None
+
+
+def notice(reason: str) -> None:
+    """Tell the user why a job goes on plainly."""
+    warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)

@@ -5,6 +5,7 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,12 +15,34 @@ from pfcomm.gaussian.layout import Shape
 from pfcomm.inference import tracing
 from pfcomm.inference.particles import Particles
 from pfcomm.inference.posterior import Posterior, log_likelihood_ratios
+from pfcomm.inference.receiver import Receiver
 from pfcomm.inference.selection import Rule
 from pfcomm.inference.smoothing import Window
 from pfcomm.inference.step import Outcome
-from pfcomm.inference.stepper import Before, Stepper
+from pfcomm.inference.stepper import Before, Held, Stepper
 from pfcomm.language.helpers import DATA_SITE, bits_of
 from pfcomm.language.sites import Given, without_unit_plates
+
+
+class Report(NamedTuple):
+    """What is kept of a step. `oldest` is the slot that now leaves the window."""
+
+    has_data: bool
+    known: tuple[str, ...]
+    priors: tuple[str, ...]
+    effective_size: Tensor
+    oldest: Window | None
+    estimates: dict[str, Tensor]
+
+
+def rule_at(receiver: Receiver, t: int) -> Rule:
+    """How to select at step `t`."""
+    threshold = receiver.threshold
+    if receiver.interval is not None:
+        threshold = 2.0 if (t + 1) % receiver.interval == 0 else 0.0
+    elif threshold == 1:
+        threshold = 2.0
+    return Rule(receiver.selection, receiver.particles, receiver.resampling, threshold)
 
 
 class Filter:
@@ -50,45 +73,51 @@ class Filter:
         self._estimates: dict[str, list[Tensor]] = defaultdict(list)
         self._take(None, False)
 
+    @property
+    def held(self) -> Held:
+        return Held(self.particles, self._window, self.carry)
+
     def push(self, sample: Tensor, erasures: bool = False) -> None:
         """Take one step. `sample` is [frames, *plates, *event]; `erasures` says it has NaNs."""
-        outcome = self._take(sample, erasures)
-        self._sizes.append(outcome.effective_size)
+        self._sizes.append(self._take(sample, erasures).effective_size)
         self.time += 1
 
-    def _rule(self) -> Rule:
-        receiver = self.receiver
-        threshold = receiver.threshold
-        if receiver.interval is not None:
-            threshold = 2.0 if (self.time + 1) % receiver.interval == 0 else 0.0
-        elif threshold == 1:
-            threshold = 2.0
-        return Rule(receiver.selection, receiver.particles, receiver.resampling, threshold)
+    def leap(self, held: Held, log_increment: Any, reports: list[Report]) -> None:
+        """Take over the results of steps that were made elsewhere."""
+        self.particles, self._window, self.carry = held
+        self._log_evidence = self._log_evidence + log_increment
+        for report in reports:
+            self._note(report)
+            self._sizes.append(report.effective_size)
+        self.time += len(reports)
 
     def _take(self, sample: Tensor | None, erasures: bool) -> Outcome:
-        known, priors = self.scope.known, self.scope.priors
-        situation = self.particles, self._window, self.carry, self._rule(), sample, erasures
+        situation = *self.held, rule_at(self.receiver, self.time), sample, erasures
+        offers = self.scope.known.offered, self.scope.priors.offered
         step = self.stepper.step.function if sample is None else self.stepper.step
-        after = step(self.time, Before(*situation, known.offered, priors.offered))
-        known.end_step(after.known)
-        priors.end_step(after.priors)
-        outcome, self.carry = after.outcome, after.carry
-        self.particles, self._window = outcome.particles, outcome.window
+        after = step(self.time, Before(*situation, *offers))
+        outcome, (self.particles, self._window, self.carry) = after.outcome, after.held
         self._log_evidence = self._log_evidence + outcome.log_increment
-        self._has_data.append(after.has_data)
-        if self._has_data[0]:
-            self._decide(0)
-        for name, estimate in outcome.estimates.items():
-            self._estimates[name].append(estimate)
+        oldest = self._slot(0) if self._window else None
+        taken = after.has_data, after.known, after.priors
+        self._note(Report(*taken, outcome.effective_size, oldest, outcome.estimates))
         return outcome
 
-    def _decide(self, slot: int) -> None:
+    def _note(self, report: Report) -> None:
+        self.scope.known.end_step(report.known)
+        self.scope.priors.end_step(report.priors)
+        self._has_data.append(report.has_data)
+        if self._has_data[0]:
+            assert report.oldest is not None
+            self._decided.append(report.oldest)
+        for name, estimate in report.estimates.items():
+            self._estimates[name].append(estimate)
+
+    def _slot(self, slot: int) -> Window:
         assert self._window is not None
         # Copies, so that the output does not keep every whole window alive.
         probabilities, path, _ = self._window
-        self._decided.append(
-            Window(probabilities[slot].clone(), None if path is None else path[slot].clone())
-        )
+        return Window(probabilities[slot].clone(), None if path is None else path[slot].clone())
 
     def _by_frame(self, steps: list[Tensor], shape: Shape) -> Tensor:
         """Tensors [*lead, plates… · frames], one a step, as [frames, steps, *shape]."""
@@ -110,7 +139,7 @@ class Filter:
         if last:
             for slot, has_data in enumerate(self._has_data):
                 if slot and has_data:
-                    self._decide(slot)
+                    self._decided.append(self._slot(slot))
         frames, alphabet = self.scope.frames, max(self.scope.alphabet, 1)
         shape = self._user_shape(DATA_SITE) if self.scope.alphabet else ()
         probabilities = self.particles.log_weights.new_zeros(frames, 0, *shape, alphabet)

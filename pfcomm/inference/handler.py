@@ -64,6 +64,12 @@ class Scope:
     alphabet: int = 0
     savings: bool = True
 
+    def adopt(self, other: "Scope") -> None:
+        """Take over what another run of the model has found out about its sites."""
+        self.roles, self.shapes = other.roles | self.roles, other.shapes | self.shapes
+        self.records |= other.records
+        self.alphabet = self.alphabet or other.alphabet
+
 
 @dataclasses.dataclass(frozen=True)
 class Choices:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from pfcomm.errors import InputError
 from pfcomm.gaussian.layout import cast
-from pfcomm.inference import compiling, samples, segments
+from pfcomm.inference import samples, segments
 from pfcomm.inference.batches import MEMORY, Batches, batch_size
 from pfcomm.inference.plan import Plan
 from pfcomm.inference.planning import Job, Probe, probe, replanned
@@ -44,7 +44,7 @@ def receive(
         track: Names of records to estimate.
         seed: Fixes the result. The caller's random state is left alone.
         memory: Bytes that a step may use. Frames are taken in batches that fit.
-        compiled: Whether to fuse the step with `torch.compile`. By default, long jobs are.
+        compiled: Whether to compile the step. By default, jobs long enough to repay it are.
     """
     received = samples.as_tensor(received, "the samples")
     precision = samples.precision_of(received)
@@ -58,9 +58,7 @@ def receive(
     trial = probe(job, known or (), precision)
     received = samples.checked(received, trial.outline, precision)
     context = Context(seed, precision, received.device)
-    size, steps = batch_size(trial, receiver, memory, received.device), received.shape[1]
-    if compiled is None:
-        compiled = compiling.repays(receiver.particles * steps * len(received))
+    size = batch_size(trial, receiver, memory, received.device)
 
     def per_frame(array: Any, what: str) -> Tensor:
         tensor = cast(samples.as_tensor(array, what), precision, received.device)
@@ -77,7 +75,7 @@ def receive(
         priors[DATA_SITE] = _prior_logits(prior, trial)
 
     def attempt(plan: Plan) -> Posterior:
-        batches = Batches(job, context, plan, size, compiled)
+        batches = Batches(job, context, plan, size, trial.frame_bytes, compiled)
         if not (given or priors) and (overlap := segments.warm_up(batches, received)):
             return segments.in_segments(batches, received, overlap)
         return batches.run(received, given, priors)

@@ -47,8 +47,17 @@ def checked(samples: Tensor, shapes: Outline, precision: torch.dtype) -> Tensor:
     return samples.reshape(*samples.shape[:2], *shapes.sample)
 
 
+def by_time(samples: Tensor) -> Tensor:
+    """[frames, time, ...] as [time, frames, ...], with frames adjacent in memory."""
+    return samples.movedim(0, -1).contiguous().movedim(-1, 1)
+
+
+def erased(samples: Tensor) -> list[bool]:
+    """For each step, whether any of its samples is erased."""
+    return samples.isnan().movedim(1, 0).flatten(1).any(1).tolist()
+
+
 def by_step(samples: Tensor) -> Iterator[tuple[Tensor, bool]]:
-    """Each step's samples, with frames adjacent in memory, and whether any is erased."""
-    erased = samples.isnan().movedim(1, 0).flatten(1).any(1).tolist()
-    arranged = samples.movedim(0, -1).contiguous().movedim(-1, 1)
-    return ((arranged[t], erasures) for t, erasures in enumerate(erased))
+    """Each step's samples, and whether any is erased."""
+    arranged = by_time(samples)
+    return ((arranged[t], erasures) for t, erasures in enumerate(erased(samples)))

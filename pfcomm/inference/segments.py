@@ -37,7 +37,7 @@ def in_segments(batches: Batches, received: Tensor, overlap: int) -> Posterior:
         return field.flatten(1, 2) if field.ndim > 2 else torch.sum(field, 1)
 
     # The two ends are short, and not worth a kernel of their own.
-    ends = Batches(batches.job, batches.context, batches.plan, batches.largest, compiled=False)
+    ends = batches.plain()
     head = ends.run(received[:, :overlap], {}, {}, last=False)
     tail = ends.run(received[:, count * hop :], {}, {}, overlap)
     return along_time([head, combine([body], rejoined), tail])

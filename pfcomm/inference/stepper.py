@@ -25,6 +25,14 @@ MERGE_LIMIT = 65536
 """The most groups that hypotheses may be merged into."""
 
 
+class Held(NamedTuple):
+    """All that one step hands to the next."""
+
+    particles: Particles
+    window: Window | None
+    carry: Carry
+
+
 class Before(NamedTuple):
     """All that a step reads. `sample` is None for `init`; `known` and `priors` are on offer."""
 
@@ -46,6 +54,10 @@ class After(NamedTuple):
     has_data: bool
     known: tuple[str, ...]
     priors: tuple[str, ...]
+
+    @property
+    def held(self) -> Held:
+        return Held(self.outcome.particles, self.outcome.window, self.carry)
 
 
 class Stepper:

@@ -51,7 +51,7 @@ class Given:
 
     def __init__(self, values: Mapping[str, Tensor]) -> None:
         self.values = values
-        self._used: Counter[str] = Counter()
+        self.used: Counter[str] = Counter()
         self.offer(self.upcoming())
 
     def __contains__(self, name: str) -> bool:
@@ -59,8 +59,8 @@ class Given:
 
     def upcoming(self) -> dict[str, Tensor]:
         """The next value [frames, ...] of each site that has any left."""
-        left = [name for name, values in self.values.items() if self._used[name] < values.shape[1]]
-        return {name: self.values[name][:, self._used[name]] for name in left}
+        left = [name for name, values in self.values.items() if self.used[name] < values.shape[1]]
+        return {name: self.values[name][:, self.used[name]] for name in left}
 
     def offer(self, offered: dict[str, Tensor]) -> None:
         """Begin a step with these values."""
@@ -73,14 +73,14 @@ class Given:
             raise InputError(
                 f"the values given for site {name!r} have shape {list(self.values[name].shape)};"
                 f" it needs [frames, occurrences, ...] with {size} value(s) for each of at least"
-                f" {self._used[name] + 1} occurrence(s)"
+                f" {self.used[name] + 1} occurrence(s)"
             )
         self.taken.add(name)
         return value.reshape(len(value), *shape)
 
     def end_step(self, taken: Iterable[str] | None = None) -> None:
         """Move on, for the sites that occurred."""
-        self._used.update(self.taken if taken is None else taken)
+        self.used.update(self.taken if taken is None else taken)
         self.offer(self.upcoming())
 
 

@@ -66,16 +66,16 @@ def _complex(value: Any) -> Complex:
     )
 
 
-def _times(left: Any, right: Any) -> Any:
+def times(left: Any, right: Any) -> Any:
     return right * left if isinstance(right, Complex) else left * right
 
 
-def _plus(left: Any, right: Any, alpha: float = 1) -> Any:
+def plus(left: Any, right: Any, alpha: float = 1) -> Any:
     right = right if alpha == 1 else right * alpha
     return right + left if isinstance(right, Complex) else left + right
 
 
-def _over(left: Any, right: Any) -> Any:
+def over(left: Any, right: Any) -> Any:
     if isinstance(right, Complex):
         left = Complex(right.real, -right.imag) * left
         right = right.real * right.real + right.imag * right.imag
@@ -86,8 +86,8 @@ def _product(left: Any, right: Any, size: int) -> Any:
     """A matrix product as a sum of outer products."""
     columns = (each(operator.itemgetter((..., k, None)), left) for k in range(size))
     rows = (each(operator.itemgetter((..., k, None, slice(None))), right) for k in range(size))
-    terms = map(_times, columns, rows)
-    return functools.reduce(_plus, terms)
+    terms = map(times, columns, rows)
+    return functools.reduce(plus, terms)
 
 
 _LINEAR = operations(
@@ -96,11 +96,11 @@ _LINEAR = operations(
 )
 
 _COMPLEX: dict[Any, Callable[..., Any]] = {
-    aten.add: _plus,
-    aten.sub: lambda left, right, alpha=1: _plus(left, right, -alpha),
-    aten.mul: _times,
-    aten.div: _over,
-    aten.addcmul: lambda base, left, right, value=1: _plus(base, _times(left, right), value),
+    aten.add: plus,
+    aten.sub: lambda left, right, alpha=1: plus(left, right, -alpha),
+    aten.mul: times,
+    aten.div: over,
+    aten.addcmul: lambda base, left, right, value=1: plus(base, times(left, right), value),
     aten._conj: lambda z: Complex(z.real, -z.imag),
     aten.complex: Complex,
     aten.abs: lambda z: torch.hypot(z.real, z.imag),

@@ -29,13 +29,23 @@ _MOST_RECORDINGS = 24
 
 
 @dataclasses.dataclass
-class _Recording:
+class Recording:
+    """A call as a tape, with the tree of its results as a `skeleton`."""
+
     guards: list[Guard]
     tape: Tape
     program: Program
     skeleton: Hashable
     trusted: bool = False
     uses: int = 0
+
+    def serves(self, t: int) -> bool:
+        """Whether the function takes the same path at this step."""
+        return all(question(t) == answer for question, answer in self.guards)
+
+
+def _kind(skeleton: Hashable, tensors: list[Tensor]) -> Hashable:
+    return skeleton, tuple([(x.shape, x.stride(), x.dtype, x.is_conj()) for x in tensors])
 
 
 class Replayer:
@@ -57,7 +67,7 @@ class Replayer:
         self.failed = generators is None
         self._calls = self.replays = 0
         self._seen: collections.Counter[Hashable] = collections.Counter()
-        self._recordings: dict[Hashable, list[_Recording]] = {}
+        self._recordings: dict[Hashable, list[Recording]] = {}
 
     def __call__(self, t: int, arguments: Any) -> Any:
         if self.failed:
@@ -65,14 +75,14 @@ class Replayer:
         self._calls += 1
         tensors: list[Tensor] = []
         skeleton = trees.split(arguments, tensors)
-        kind = skeleton, tuple([(x.shape, x.stride(), x.dtype, x.is_conj()) for x in tensors])
+        kind = _kind(skeleton, tensors)
         try:
             recordings = self._recordings.get(kind, ())
         except TypeError:  # The state holds something that cannot be compared.
             self.failed = True
             return self.function(t, arguments)
         for recording in recordings:
-            if all(question(t) == answer for question, answer in recording.guards):
+            if recording.serves(t):
                 if not recording.trusted:
                     return self._verify(recording, t, arguments, tensors)
                 self._count(recording, tensors)
@@ -86,6 +96,12 @@ class Replayer:
         elif room and self._seen[kind] > max(_PATIENCE, self._calls / _SELDOM):
             self._record(kind, t, skeleton, tensors)
         return self.function(t, arguments)
+
+    def trusted(self, t: int, arguments: Any) -> Recording | None:
+        """The recording that would stand for this call, if it has been verified."""
+        tensors: list[Tensor] = []
+        recordings = self._recordings.get(_kind(trees.split(arguments, tensors), tensors), ())
+        return next((each for each in recordings if each.trusted and each.serves(t)), None)
 
     def _aside(self, action: Callable[[], Any]) -> Any:
         """Run `action` without using up random numbers. Any failure ends all replaying."""
@@ -107,12 +123,12 @@ class Replayer:
                 result = self.function(Clock(t, guards), trees.join(skeleton, iter(inputs)))
             shape = trees.split(result, outputs)
             tape = recorder.finish(outputs)
-            recording = _Recording(guards, tape, program.build(tape), shape)
+            recording = Recording(guards, tape, program.build(tape), shape)
             self._recordings.setdefault(kind, []).append(recording)
 
         self._aside(record)
 
-    def _verify(self, recording: _Recording, t: int, arguments: Any, tensors: list[Tensor]) -> Any:
+    def _verify(self, recording: Recording, t: int, arguments: Any, tensors: list[Tensor]) -> Any:
         replayed = self._aside(lambda: recording.program(*tensors))
         result, outputs = self.function(t, arguments), list[Tensor]()
         agrees = self._aside(
@@ -124,7 +140,7 @@ class Replayer:
         recording.trusted, self.failed = bool(agrees), not agrees
         return result
 
-    def _count(self, recording: _Recording, tensors: list[Tensor]) -> None:
+    def _count(self, recording: Recording, tensors: list[Tensor]) -> None:
         """Optimise a recording that proves to be a large share of the work."""
         self.replays += 1
         recording.uses += 1

@@ -1,0 +1,112 @@
+"""Build C++ into shared libraries, and keep them on disk between runs."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib import resources
+from pathlib import Path
+
+_FLAGS = (
+    *("-x", "c++", "-std=c++17", "-O2", "-fPIC", "-w"),
+    *("-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions"),
+)
+_TUNINGS: tuple[tuple[str, ...], ...] = (("-march=native",), ("-mcpu=native",), ())
+
+
+class BuildError(Exception):
+    """There is no compiler, or it failed."""
+
+
+def compiler() -> tuple[str, ...]:
+    """The command that `CXX` names, or else the system's usual one."""
+    usual = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    named = os.environ.get("CXX") or usual
+    command = [named] if shutil.which(named) else shlex.split(named)
+    if not command or not shutil.which(command[0]):
+        raise BuildError("no C++ compiler was found")
+    return tuple(command)
+
+
+def packaged(name: str) -> str:
+    """The text of one of this package's C++ files."""
+    return resources.files(__package__).joinpath(name).read_text("utf-8")
+
+
+def load(source: str, precision_bits: int) -> ctypes.CDLL:
+    """`source` after vectors.h, built for this processor."""
+    return _load(compiler(), _TUNINGS, source, precision_bits)
+
+
+def _call(command: tuple[str, ...], source: str) -> str:
+    try:
+        done = subprocess.run(command, input=source.encode(), capture_output=True)
+    except OSError as error:
+        raise BuildError(f"{command[0]} could not be run: {error.strerror}") from None
+    if done.returncode:
+        lines = done.stderr.decode(errors="replace").splitlines() or ["no message"]
+        reason = next((line for line in lines if "error" in line), lines[0])
+        raise BuildError(f"{command[0]} failed: {reason}")
+    return done.stdout.decode(errors="replace")
+
+
+@functools.cache
+def _tuned(
+    compiler: tuple[str, ...], tunings: tuple[tuple[str, ...], ...]
+) -> tuple[tuple[str, ...], list[str]]:
+    """The command for this processor, and its macros, which name its version and instructions."""
+    command = (*compiler, *_FLAGS, *tunings[0])
+    try:
+        return command, sorted(_call((*command, "-dM", "-E", "-"), "").splitlines())
+    except BuildError:
+        if len(tunings) == 1:
+            raise
+        return _tuned(compiler, tunings[1:])
+
+
+def _folder() -> Path:
+    if beside_torch := os.environ.get("TORCHINDUCTOR_CACHE_DIR"):
+        return Path(beside_torch, "pfcomm")
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "pfcomm")
+
+
+@functools.cache
+def _load(
+    compiler: tuple[str, ...], tunings: tuple[tuple[str, ...], ...], source: str, bits: int
+) -> ctypes.CDLL:
+    command, macros = _tuned(compiler, tunings)
+    source = f"#define BITS {bits}\n{packaged('vectors.h')}\n{source}"
+    # Machines that share a home folder may differ in their processors.
+    name = _digest(repr((command, macros, source)).encode())
+    try:
+        return _kept(_folder(), name, command, source)
+    except (OSError, RuntimeError, BuildError):  # The folder may be read-only, or its disk full.
+        pass
+    try:
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            return _kept(Path(folder), name, command, source)
+    except OSError as error:
+        raise BuildError(f"a kernel could not be stored or loaded: {error}") from None
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:32]
+
+
+def _kept(folder: Path, name: str, command: tuple[str, ...], source: str) -> ctypes.CDLL:
+    """Loading a damaged library would crash, so each has the digest of its bytes in its name."""
+    folder = folder.absolute()
+    for path in folder.glob(f"{name}-*.so"):
+        if path.name == f"{name}-{_digest(path.read_bytes())}.so":
+            return ctypes.CDLL(str(path))
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder) as private:
+        built = Path(private, "kernel.so")
+        _call((*command, "-pipe", "-shared", "-", "-o", str(built)), source)
+        path = built.replace(folder / f"{name}-{_digest(built.read_bytes())}.so")
+    return ctypes.CDLL(str(path))
