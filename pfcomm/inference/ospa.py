@@ -6,9 +6,9 @@ A set of numbers is a vector [..., slots] in any order, with NaN in the slots it
 import math
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike
-from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from pfcomm.errors import InputError
@@ -63,7 +63,7 @@ def ospa(
     sizes = larger.flatten().tolist()
     totals = np.zeros(len(sizes))
     for index, (matrix, size) in enumerate(zip(matrices, sizes, strict=True)):
-        paired = matrix[linear_sum_assignment(matrix)]
+        paired = matrix[scipy.optimize.linear_sum_assignment(matrix)]
         near = paired[paired < 1]
         totals[index] = (near.sum() + (size - len(near))) / max(size, 1)
     return (cutoff * torch.from_numpy(totals) ** (1 / order)).reshape(larger.shape).to(first)

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
-import scipy.special
+import scipy
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -70,11 +68,16 @@ class Fading:
         """White noise through `scipy.signal.butter(order, 2 · doppler)`; doppler is fd·T."""
         _check_doppler(doppler)
         # Digital polynomials lose all precision at slow fading; the analog prototype's do not.
-        a, b, c, d = scipy.signal.tf2ss(*scipy.signal.butter(order, 1, analog=True))
-        interval = 2 * np.tan(np.pi * doppler)
-        a, b, c, d, _ = scipy.signal.cont2discrete((a, b, c, d), interval, method="bilinear")
-        with_input = np.block([[a, b], [np.zeros((1, order + 1))]])
-        return cls._whitened(with_input, np.eye(order + 1)[:, -1:], np.hstack([c, d])[0])
+        # It is written out because importing scipy.signal would add a second to every command.
+        poles = -np.exp(1j * np.pi * np.arange(1 - order, order, 2) / (2 * order))
+        half_step = np.tan(np.pi * doppler)
+        analog = half_step * np.vstack([-np.poly(poles).real[1:], np.eye(order - 1, order)])
+        backward = np.eye(order) - analog
+        transition = scipy.linalg.solve(backward, np.eye(order) + analog)
+        drive = scipy.linalg.solve(backward, 2 * half_step * np.eye(order, 1))
+        output = np.append(scipy.linalg.solve(backward.T, np.eye(order)[:, -1:]), drive[-1] / 2)
+        with_input = np.block([[transition, drive], [np.zeros((1, order + 1))]])
+        return cls._whitened(with_input, np.eye(order + 1)[:, -1:], output)
 
     @classmethod
     def arma(cls, autoregressive: Sequence[complex], moving: Sequence[complex] = (1,)) -> "Fading":

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.signal
-import scipy.special
+import scipy
 import torch
 from torch import Tensor
 

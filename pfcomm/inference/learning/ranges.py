@@ -6,8 +6,8 @@ import typing
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, NamedTuple
 
+import scipy
 from pydantic.fields import FieldInfo
-from scipy.special import expit, logit
 
 from pfcomm.errors import InputError
 from pfcomm.language.link import Link
@@ -68,9 +68,9 @@ def axis_of(link: Link, name: str) -> Axis:
         )
     if math.isfinite(high - low):
         share = (now - low) / (high - low) if is_inside else {low: 0.1, high: 0.9}.get(now, 0.5)
-        start = float(logit(share))
+        start = float(scipy.special.logit(share))
         ends = min(start, 0) - _REACH, max(start, 0) + _REACH
-        return Axis(lambda u: low + (high - low) * float(expit(u)), start, *ends)
+        return Axis(lambda u: low + (high - low) * float(scipy.special.expit(u)), start, *ends)
     bound, sign = (low, 1) if math.isfinite(low) else (high, -1)
     start = math.log(abs(now - bound)) if is_inside else 0.0
     return Axis(lambda u: bound + sign * math.exp(u), start, start - _REACH, start + _REACH)

@@ -11,8 +11,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-import scipy.interpolate
-import scipy.optimize
+import scipy
 from torch import Tensor
 
 from pfcomm.errors import InputError, unknown
