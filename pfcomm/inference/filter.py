@@ -145,10 +145,10 @@ class Filter:
         probabilities = self.particles.log_weights.new_zeros(frames, 0, *shape, alphabet)
         if self._decided:
             steps = [window.probabilities for window in self._decided]
-            probabilities = self._by_frame(steps, (*shape, alphabet))
+            probabilities = self._by_frame(steps, (*shape, alphabet)).contiguous()
             probabilities = probabilities / probabilities.sum(-1, keepdim=True)
         llr = log_likelihood_ratios(probabilities)
-        symbols, bits = probabilities.argmax(-1), (llr > 0).to(torch.uint8)
+        symbols, bits = probabilities.max(-1).indices, (llr > 0).to(torch.uint8)
         if paths := [window.path for window in self._decided if window.path is not None]:
             symbols = self._by_frame(paths, shape)
             bits = bits_of(symbols, alphabet)

@@ -270,10 +270,13 @@ def _scatter(
     nest, indices, _ = build.turns(places.shape, [places])
     for index in indices:
         place = within(places[index], size)
-        value = values[index] if isinstance(values, View) else values
+        value = values[index] if isinstance(values, View) else cast(values, out.kind)
         if size > SHORT:
-            new = combine(out[_with(index, axis, place)], value)
-            nest.effects += _scattered(out, _with(index, axis, 0), axis, place, new)
+            # Only sums of integers that cannot grow large go without the check for overflow.
+            adds = reduce == "sum" and (out.kind == REAL or value.number in (0, 1))
+            new = value if adds else combine(out[_with(index, axis, place)], value)
+            function = "add_at" if adds else "scatter"
+            nest.effects += _scattered(function, out, _with(index, axis, 0), axis, place, new)
             continue
         for entry in range(size) if place.number is None else [place.number]:
             old = nest.current(out, target := _with(index, axis, entry))
@@ -282,9 +285,11 @@ def _scatter(
     build.add(nest)
 
 
-def _scattered(out: View, index: Index, axis: int, place: Scalar, value: Any) -> list[Effect]:
+def _scattered(
+    function: str, out: View, index: Index, axis: int, place: Scalar, value: Any
+) -> list[Effect]:
     parts = [value.real, value.imag] if isinstance(value, Complex) else [value, 0.0]
-    code = f"scatter({{}}, {{}} * {out.strides[axis]}, (Whole){{}})"
+    code = f"{function}({{}}, {{}} * {out.strides[axis]}, {{}})"
     return [
         Effect(code, (Place(out.buffer, out.address(index) + part),), (place, cast(x, out.kind)))
         for part, x in enumerate(parts[: 1 + out.dtype.is_complex])

@@ -11,7 +11,8 @@ REAL, WHOLE = "Real", "Whole"
 class Scalar:
     """The C++ `code`, with a {} for each operand; or a `number`; or what is read at `place`.
 
-    A read whose value is at hand is given that value as its `source`.
+    A read may be moved by an operand, times the stride in `code`. One whose value is at hand is
+    given that value as its `source`.
     """
 
     __slots__ = ("code", "kind", "number", "operands", "place", "source")

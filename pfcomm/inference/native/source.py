@@ -19,7 +19,7 @@ _RESULTS = ("next", "yield")
 _SPECIAL = {"inf": "INFINITE", "-inf": "-INFINITE", "nan": "NOT_A_NUMBER"}
 
 
-class Source(NamedTuple):
+class KernelSource(NamedTuple):
     """A kernel. Its `constants` are data, so that one build serves every SNR.
 
     Attributes:
@@ -126,21 +126,24 @@ class _Function:
         self._names: dict[Scalar, str] = {}
         self._variables: dict[str, str] = {}
         self._seen: set[Scalar] = set()
+        self._tables: dict[str, tuple[int, list[str]]] = {}
         # A cell that every turn updates is a variable while the loops run.
         fixed = [p for p in nest.stores if nest.extents and p.address == constant_part(p.address)]
         self._totals = {place: f"total{index}" for index, place in enumerate(fixed)}
-        changed = {place.buffer for effect in nest.effects for place in effect.places}
+        self._changed = {place.buffer for effect in nest.effects for place in effect.places}
         for effect in nest.effects:
             values = [self._name(value) for value in effect.values]
             self.lines.append(effect.code.format(*map(self._pointer, effect.places), *values) + ";")
-            if changed & read:
-                self._variables = {k: v for k, v in self._variables.items() if "scratch" not in k}
         late: list[str] = []
         for place, value in nest.stores.items():
             line = f"{self._cell(place, value.kind)} = {self._name(value)};"
             # Reads mean the cell as it was when the turn began.
             (late if place.buffer in read else self.lines).append(line)
         self.lines += late
+        for index, (first, tables) in self._tables.items():
+            listed = f"{{{', '.join(tables)}}}"
+            call = f"Cell at_{index}[{len(tables)}]; gather(at_{index}, {listed}, {index}); "
+            self.lines[first] = call + self.lines[first]
 
     def _pointer(self, place: Place) -> str:
         buffer, address = place
@@ -157,9 +160,18 @@ class _Function:
         if place is None:
             return scalar.code.format(*operands)
         if operands:
-            return f"gather({self._pointer(place)}, {operands[0]}).{_MEMBERS[scalar.kind]}"
+            return f"{self._gathered(place, operands[0], scalar.code)}.{_MEMBERS[scalar.kind]}"
         cell = self._cell(place, scalar.kind)
         return cell if place.buffer.values is None else f"{_SPREADS[scalar.kind]}({cell})"
+
+    def _gathered(self, place: Place, index: str, stride: str) -> str:
+        """Tables that share an index are read together, where the first of them is needed."""
+        if place.buffer.values is not None or place.buffer in self._changed:
+            return f"gather({self._pointer(place)}, {index} * {stride})"
+        _, tables = self._tables.setdefault(index, (len(self.lines), []))
+        if (table := f"{{{self._pointer(place)}, {stride}}}") not in tables:
+            tables.append(table)
+        return f"at_{index}[{tables.index(table)}]"
 
     def _name(self, root: Scalar) -> str:
         for scalar in in_order([root], self._seen):
@@ -167,7 +179,7 @@ class _Function:
                 self._names[scalar] = self._names[scalar.source]
                 continue
             code = self._code(scalar) if scalar.number is None else self.constants.code(scalar)
-            if code not in self._variables:
+            if code not in self._variables or (scalar.place and scalar.place[0] in self._changed):
                 self._variables[code] = name = f"v{len(self.lines)}"
                 self.lines.append(f"{scalar.kind} {name} = {code};")
             self._names[scalar] = self._variables[code]
@@ -192,7 +204,7 @@ class _Function:
         )
 
 
-def write(nests: list[Nest], bits: int) -> Source:
+def write(nests: list[Nest], bits: int) -> KernelSource:
     """The kernel that runs these nests in order, on numbers of so many bits."""
     needed: set[Buffer] = set()
     reads: list[set[Buffer]] = []
@@ -211,7 +223,7 @@ def write(nests: list[Nest], bits: int) -> Source:
     )
     statements = sum(len(function.lines) for function in functions)
     work = sum(len(function.lines) * math.prod(function.nest.extents) for function in functions)
-    return Source(text, constants.array(), scratch, statements, work)
+    return KernelSource(text, constants.array(), scratch, statements, work)
 
 
 def _buffers(nest: Nest, read: set[Buffer]) -> list[Buffer]:

@@ -126,8 +126,55 @@ INLINE Cell gather(const Cell *cells, Whole index) {
     return gather(cells->lanes, index * (whole)LANES + lane_numbers());
 }
 
-static __attribute__((noinline, unused)) void scatter(Cell *cells, Whole index, Whole values) {
-    EACH_LANE cells[index[lane]].lanes[lane].as_whole = values[lane];
+// A bit for each lane in which `index` is `row`.
+INLINE unsigned lanes_at(Whole index, whole row) {
+    Whole same = index == row;
+#if BYTES == 64 && defined(__AVX512DQ__) && BITS == 32
+    return __builtin_ia32_cvtd2mask512(same);
+#elif BYTES == 32 && BITS == 32
+    return __builtin_ia32_movmskps256((Real)same);
+#elif BYTES == 32
+    return __builtin_ia32_movmskpd256((Real)same);
+#else
+    unsigned bits = 0;
+    EACH_LANE bits |= unsigned(same[lane] & 1) << lane;
+    return bits;
+#endif
+}
+
+struct Table { const Cell *cells; whole stride; };
+
+// Several tables at one index. Most frames keep a particle where it is, so few rows are wanted,
+// and blending each of those is far faster than gathering every table.
+template <int COUNT>
+INLINE void gather(Cell (&results)[COUNT], const Table (&tables)[COUNT], Whole index) {
+    if constexpr (COUNT < 4) {
+        UNROLLED for (int k = 0; k < COUNT; k++)
+            results[k] = gather(tables[k].cells, index * tables[k].stride);
+    } else {
+        Cell rows = {(Real)index};
+        long row = index[0];
+        UNROLLED for (int k = 0; k < COUNT; k++) results[k] = tables[k].cells[row * tables[k].stride];
+        for (unsigned left = ((1u << LANES) - 1) & ~lanes_at(index, row); left;) {
+            row = rows.lanes[__builtin_ctz(left)].as_whole;
+            left &= ~lanes_at(index, row);
+            UNROLLED for (int k = 0; k < COUNT; k++) {
+                Real entry = tables[k].cells[row * tables[k].stride].as_real;
+                results[k].as_real = index == (whole)row ? entry : results[k].as_real;
+            }
+        }
+    }
+}
+
+INLINE real &number_in(Word &word, Real) { return word.as_real; }
+INLINE whole &number_in(Word &word, Whole) { return word.as_whole; }
+
+template <class T> static __attribute__((noinline)) void scatter(Cell *cells, Whole index, T values) {
+    EACH_LANE number_in(cells[index[lane]].lanes[lane], values) = values[lane];
+}
+
+template <class T> static __attribute__((noinline)) void add_at(Cell *cells, Whole index, T values) {
+    EACH_LANE number_in(cells[index[lane]].lanes[lane], values) += values[lane];
 }
 
 // Elementary functions, to within a few roundings.

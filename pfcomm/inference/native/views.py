@@ -71,6 +71,19 @@ class Place(NamedTuple):
     address: int
 
 
+class _Shift(NamedTuple):
+    """The part of an address that the data decides."""
+
+    row: Scalar
+    stride: int
+
+    def plus(self, other: "_Shift | None") -> "_Shift":
+        if other is None:
+            return self
+        code = f"{{}} * {self.stride} + {{}} * {other.stride}"
+        return _Shift(Scalar(WHOLE, code, self.row, other.row), 1)
+
+
 def cells_of(shape: Shape, dtype: torch.dtype) -> int:
     """A complex number takes two cells, side by side."""
     return math.prod(shape) * (1 + dtype.is_complex)
@@ -130,15 +143,14 @@ class View:
     def __getitem__(self, index: Index) -> Any:
         """The element, as a `Scalar` or a `Complex` of two."""
         index = list(index[len(index) - len(self.shape) :])
-        shift: tuple[Scalar, ...] = ()
+        shift: _Shift | None = None
         for axis, coordinate in enumerate(index):
             if isinstance(coordinate, Scalar):
                 coordinate = within(coordinate, self.shape[axis])
                 if coordinate.number is None and self.shape[axis] <= SHORT:
                     return self._by_comparing(index, axis, coordinate)
                 if coordinate.number is None:
-                    code = f"{{}} * {self.strides[axis]}" + " + {}" * len(shift)
-                    shift = (Scalar(WHOLE, code, coordinate, *shift),)
+                    shift = _Shift(coordinate, self.strides[axis]).plus(shift)
                 index[axis] = coordinate.number or 0
         address = self.address(index)
         real = self._read(address, shift, self.signs[0])
@@ -153,11 +165,11 @@ class View:
             result = select(compare(coordinate, "==", entry), value, result)
         return result
 
-    def _read(self, address: int, shift: tuple[Scalar, ...], sign: int) -> Scalar:
+    def _read(self, address: int, shift: _Shift | None, sign: int) -> Scalar:
         values = self.buffer.values
         if values is not None and not shift and address == constant_part(address):
             return number(sign * values[address].item(), self.kind)
-        scalar = Scalar(self.kind, "", *shift)
+        scalar = Scalar(self.kind, str(shift.stride), shift.row) if shift else Scalar(self.kind)
         scalar.place = Place(self.buffer, address)
         return scalar if sign > 0 else -scalar
 
