@@ -1,6 +1,8 @@
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Keeps the tests' kernels out of the user's own cache.
+os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", os.path.abspath(f"{__file__}/../../.kernel_cache"))
 
 from hypothesis import settings  # noqa: E402
 

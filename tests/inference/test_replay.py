@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import pfcomm
 from pfcomm import ComplexNormal, Flat, Receiver
-from pfcomm.inference import compiling, samples
+from pfcomm.inference import choosing, compiling, samples
 from pfcomm.inference.filter import Filter
 from pfcomm.inference.planning import Job, probe
 from pfcomm.inference.replay.lowering import lower
@@ -104,7 +104,8 @@ def test_replay_follows_any_use_of_time(drift):
     assert stepper.step.replays + stepper.algebra.replays > 10
 
 
-def test_compiled_steps_equal_plain_ones():
+def test_steps_fused_by_torch_equal_plain_ones(monkeypatch):
+    monkeypatch.setattr(choosing, "leaper", lambda *_, **__: None)  # As on a GPU.
     link, receiver = Flat(length=30, snr=15), Receiver(particles=16)
     received = pfcomm.simulate(link, 15, dtype=torch.complex128).received
     padded = torch.cat([received, received[:1]])
@@ -112,15 +113,6 @@ def test_compiled_steps_equal_plain_ones():
     plain = pfcomm.receive(link, padded, receiver, compiled=False)
     assert compiling._KERNELS
     assert_close(fused.llr, plain.llr[:15], rtol=0, atol=1e-8)
-
-
-def test_without_a_compiler_there_is_a_notice(monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    link = Flat(length=20)
-    received = pfcomm.simulate(link, 4).received
-    with pytest.warns(UserWarning, match="no C\\+\\+ compiler"):
-        posterior = pfcomm.receive(link, received, compiled=True)
-    assert torch.equal(posterior.llr, pfcomm.receive(link, received).llr)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -149,6 +149,35 @@ def _lerp(start: Any, end: Any, weight: Any) -> Any:
     return plus(start, times(plus(end, start, -1), weight))
 
 
+def _log_add_exp(a: Any, b: Any) -> Scalar:
+    gap = choose(compare(a, "==", b), 0, absolute(a - b))  # Equal infinities have no difference.
+    return call("larger", a, b) + call("lanewise_log1p", _exp(-gap))
+
+
+def _cross_entropy(logit: Any, target: Any, weight: Any, positive: Any, reduction: int) -> Scalar:
+    if weight is not None or positive is not None or reduction:
+        raise Unsupported("a weighted or reduced cross entropy")
+    return (1 - target) * logit + _log_add_exp(-logit, 0.0)
+
+
+def _x_log_y(x: Any, y: Any) -> Scalar:
+    return choose(bitwise(compare(x, "==", 0), "&", compare(y, "==", y)), 0.0, x * log(y))
+
+
+def _normal_quantile(share: Scalar) -> Scalar:
+    """Abramowitz and Stegun's 26.2.23, and two of Halley's steps from there."""
+    tail = call("smaller", share, 1 - share)
+    t = _sqrt(-2 * log(tail))
+    above = 2.515517 + t * (0.802853 + t * 0.010328)
+    x = t - above / (1 + t * (1.432788 + t * (0.189269 + t * 0.001308)))
+    for _ in range(2):
+        excess = call("lanewise_erfc", x / math.sqrt(2)) / 2 - tail
+        step = excess * math.sqrt(2 * math.pi) / _exp(-x * x / 2)
+        x = x + step / (1 - x * step / 2)
+    x = choose(compare(tail, "==", 0), math.inf, x)
+    return choose(compare(share, "<", 0.5), -x, x)
+
+
 FORMS: dict[str, Callable[..., Any]] = {
     "add": plus,
     "sub": lambda a, b, alpha=1: plus(a, b, -alpha),
@@ -168,6 +197,11 @@ FORMS: dict[str, Callable[..., Any]] = {
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
     "sigmoid": lambda x: 1 / (1 + _exp(-x)),
+    "logaddexp": _log_add_exp,
+    "softplus": lambda x, beta=1: _log_add_exp(x * beta, 0.0) / beta,
+    "binary_cross_entropy_with_logits": _cross_entropy,
+    "xlogy": _x_log_y,
+    "special_ndtri": _normal_quantile,
     "sin": lambda x: _sine(x, 0),
     "cos": lambda x: _sine(x, 1),
     "abs": absolute,

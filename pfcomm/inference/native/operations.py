@@ -3,7 +3,6 @@ then the arguments that torch's operation does, with views for tensors."""
 
 import dataclasses
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -63,6 +62,24 @@ def _kept(out: View, source: View, axes: Sequence[int]) -> View:
 
 @_form("clone", "_to_copy")
 def _copy(build: Builder, out: View, source: View, **_: Any) -> None:
+    build.copy(out, source)
+
+
+def _filled(value: float) -> Callable[..., View]:
+    return lambda build, out, *_, **__: build.copy(out, value)
+
+
+for _names, _value in (("zeros", 0), ("empty", 0), ("ones", 1)):
+    _form(_names, f"new_{_names}", f"{_names}_like")(_filled(_value))
+
+
+@_form("full", "new_full", "full_like", "fill_")
+def _full(build: Builder, out: View, *arguments: Any, **_: Any) -> None:
+    build.copy(out, arguments[-1])
+
+
+@_form("copy_")
+def _overwrite(build: Builder, out: View, _: View, source: View, blocking: bool = False) -> None:
     build.copy(out, source)
 
 
@@ -192,7 +209,8 @@ _extreme("min", ">=")
 
 
 @_form("cumsum")
-def _cumsum(build: Builder, out: View, source: View, dim: int, **_: Any) -> View:
+def cumsum(build: Builder, out: View, source: View, dim: int, **_: Any) -> View:
+    """As in torch."""
     axis = _axis(source, dim)
     total = build.copy(_collapsed(out, [axis]), 0)
     for nest, index in build.along(source, axis):
@@ -331,7 +349,7 @@ def _topk(
     _gather(build, out[0], source, axis, build.copy(out[1], places.narrow(axis, 0, count)))
 
 
-def _count_below(edges: View, index: Index, value: Scalar, relation: str) -> Scalar:
+def count_below(edges: View, index: Index, value: Scalar, relation: str) -> Scalar:
     """How many of the ascending `edges` along the last axis are in that relation to the value."""
     size, count = edges.shape[-1], cast(0, WHOLE)
     if size <= SHORT:
@@ -348,50 +366,4 @@ def _searchsorted(
     build: Builder, out: View, edges: View, values: View, right: bool = False
 ) -> None:
     relation = "<=" if right else "<"
-    build.fill(out, lambda index: _count_below(edges, index, values[index], relation), values)
-
-
-@_form("rand", "rand_like")
-def _rand(build: Builder, out: View, *_: Any, **__: Any) -> None:
-    build.copy(out, build.draw("uniforms", out.shape, out.dtype))
-
-
-@_form("randn", "randn_like")
-def _randn(build: Builder, out: View, *_: Any, **__: Any) -> None:
-    scale = 0.5**0.5 if out.dtype.is_complex else 1
-    build.map(out, times, build.draw("normals", out.shape, out.dtype), scale)
-
-
-@_form("normal")
-def _normal(build: Builder, out: View, mean: Any, deviation: Any = 1.0, *_: Any, **__: Any) -> None:
-    _randn(build, unit := View.dense(out.shape, out.dtype))
-    build.map(out, lambda a, b, noise: plus(times(noise, b), a), mean, deviation, unit)
-
-
-@_form("randint")
-def _randint(build: Builder, out: View, *arguments: Any, **_: Any) -> None:
-    low, high = (0, *itertools.takewhile(lambda x: isinstance(x, int), arguments))[-2:]
-    if high - low > 2**12:
-        raise Unsupported("random integers from so wide a range")
-    uniforms = build.draw("uniforms", out.shape, torch.float32)
-    build.map(out, lambda u: cast(u * (high - low), WHOLE) + low, uniforms)
-
-
-@_form("bernoulli")
-def _bernoulli(build: Builder, out: View, chances: View) -> None:
-    uniforms = build.draw("uniforms", out.shape, chances.dtype)
-    build.map(out, lambda u, chance: compare(u, "<", chance), uniforms, chances)
-
-
-@_form("multinomial")
-def _multinomial(build: Builder, out: View, weights: View, count: int, again: bool = False) -> None:
-    if count > 1 and not again:
-        raise Unsupported("draws without replacement")
-    axis, size = len(weights.shape) - 1, weights.shape[-1]
-    edges = _cumsum(build, View.dense(weights.shape, weights.dtype), weights, axis)
-    uniforms, total = (
-        build.draw("uniforms", out.shape, weights.dtype),
-        edges.narrow(axis, size - 1, 1),
-    )
-    inner = edges.narrow(axis, 0, size - 1)
-    build.fill(out, lambda i: _count_below(inner, i, uniforms[i] * total[i], "<="), uniforms)
+    build.fill(out, lambda index: count_below(edges, index, values[index], relation), values)

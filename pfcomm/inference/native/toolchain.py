@@ -1,5 +1,6 @@
 """Build C++ into shared libraries, and keep them on disk between runs."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -27,7 +28,10 @@ def compiler() -> tuple[str, ...]:
     """The command that `CXX` names, or else the system's usual one."""
     usual = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
     named = os.environ.get("CXX") or usual
-    command = [named] if shutil.which(named) else shlex.split(named)
+    command = [named]
+    if not shutil.which(named):
+        with contextlib.suppress(ValueError):
+            command = shlex.split(named)
     if not command or not shutil.which(command[0]):
         raise BuildError("no C++ compiler was found")
     return tuple(command)

@@ -6,12 +6,14 @@ from typing import Any
 
 import torch
 
-from pfcomm.inference.native import elementwise, operations
+from pfcomm.inference.native import draws, elementwise, operations
 from pfcomm.inference.native.nests import Builder
 from pfcomm.inference.native.scalars import REAL, cast
 from pfcomm.inference.native.views import Buffer, View, cells_of
 from pfcomm.inference.replay.planes import Complex, Unsupported
 from pfcomm.inference.replay.tape import Node, Tape, substitute
+
+_FORMS = {**operations.FORMS, **draws.FORMS}
 
 
 class Translation:
@@ -64,7 +66,12 @@ class Translation:
         operation, name = node.operation, node.operation.overloadpacket.__name__
         args, kwargs = substitute((node.args, node.kwargs), self.view)
         args, kwargs = substitute((args, kwargs), lambda z: Complex(z.real, z.imag), complex)
-        if node.geometry:
+        in_place = operation._schema.is_mutable
+        if in_place:
+            # The result goes elsewhere first, since the operands may overlap what it replaces.
+            out = View.dense(args[0].shape, args[0].dtype)
+            name = name if name in _FORMS or node.is_random else name.removesuffix("_")
+        elif node.geometry:
             out = self._views[node] = self._laid_out(node)
         elif parts and name in ("max", "min", "topk"):
             views = {part: self._laid_out(each) for part, each in parts.items()}
@@ -76,8 +83,8 @@ class Translation:
             raise Unsupported(operation)
         if name == "bitwise_not" and out.dtype == torch.bool:
             name = "logical_not"
-        if name in operations.FORMS:
-            form = operations.FORMS[name]
+        if name in _FORMS:
+            form = _FORMS[name]
             _require_match(operation, form, self.build, out, *args, **kwargs)
             form(self.build, out, *args, **kwargs)
         elif name in elementwise.FORMS:
@@ -85,6 +92,10 @@ class Translation:
             self._map(name, out, args, kwargs)
         else:
             raise Unsupported(operation)
+        if in_place:
+            if args[0].signs != (1, 1) or args[0].buffer.region != "scratch":
+                raise Unsupported(f"{operation} on this view")
+            self.build.copy(args[0], out)
 
     def _map(self, name: str, out: View, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         def promoted(operand: Any) -> Any:
