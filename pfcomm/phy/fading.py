@@ -99,6 +99,7 @@ class Fading:
         return cls.arma(list(scipy.linalg.solve_toeplitz(lags[:-1], lags[1:])))
 
     @classmethod
+    @np.errstate(all="ignore")
     def _whitened(
         cls, transition: NDArray[Any], drive: NDArray[Any], output: NDArray[Any]
     ) -> "Fading":
@@ -111,6 +112,9 @@ class Fading:
         rotation, triangle = np.linalg.qr(direction[:, None], mode="complete")
         basis = root @ rotation * (triangle[0, 0] / abs(triangle[0, 0]))
         whitened = np.linalg.solve(basis, transition @ basis), np.linalg.solve(basis, drive)
+        # A stationary covariance that is not the identity shows that precision ran out.
+        if not np.abs(np.square(np.abs(np.hstack(whitened))).sum(1) - 1).max() < 0.1:
+            raise InputError("a fading filter of so high an order cannot be computed; lower it")
         return cls(*map(torch.from_numpy, whitened))
 
 

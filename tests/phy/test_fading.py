@@ -48,8 +48,10 @@ def test_rician_fading_has_unit_power_and_its_steady_share():
 
 
 @pytest.mark.parametrize(
-    "parameters", [{"doppler": 0}, {"doppler": 0.5}, {"fading": "arma", "ar": (1.0,)}], ids=str
+    "parameters",
+    [{"doppler": 0}, {"doppler": 0.5}, {"fading": "arma", "ar": (1.0,)}, {"order": 32}],
+    ids=str,
 )
 def test_impossible_fading_is_refused(parameters):
-    with pytest.raises(InputError, match="doppler|stable"):
+    with pytest.raises(InputError, match="doppler|stable|order"):
         Flat(**parameters)
