@@ -6,9 +6,11 @@ each row shows its bit error rate, since speed counts only for the same result.
 """
 
 import argparse
+import collections
 import ctypes
 import json
 import os
+import pkgutil
 import resource
 import subprocess
 import sys
@@ -31,6 +33,13 @@ from pfcomm.language.helpers import bits_of  # noqa: E402
 PEERS = Path(__file__).with_name("peers")
 DQPSK = pfcomm.Flat(modulation="dqpsk", doppler=0.05, snr=25)
 QAM = pfcomm.Flat(modulation="16qam", doppler=0.01, snr=25, pilots=20, impulse_probability=0.1)
+PHASES = {
+    "kernels": "inference.native.kernel:run",
+    "simulating": "experiments.chunks:simulate",
+    "recording the step and writing its kernel": "inference.choosing:leaper",
+    "the first steps, run plainly": "inference.filter.Filter:push",
+    "LLRs and decisions": "inference.filter.Filter:collect",
+}
 
 
 def error_rate(bits, sent):
@@ -133,7 +142,7 @@ def hand_fused(link, sent, folder):
 
 
 def in_pfcomm(link, sent, compiled):
-    pfcomm.receive(link, sent.received[:, :24], compiled=compiled)  # Loads or builds the kernel.
+    pfcomm.receive(link, sent.received[:16], compiled=compiled)  # Builds the kernels.
     start = time.process_time()
     posterior = pfcomm.receive(link, sent.received, compiled=compiled)
     return sent.received.numel() / (time.process_time() - start), error_rate(posterior.bits, sent)
@@ -153,33 +162,50 @@ def commands(link, frames, folder):
     np.save(folder / "samples.npy", sent.received.numpy())
     decode = ["decode", folder / "samples.npy", "--model", "flat", "--snr", 25, "--out", out]
     seconds = command_seconds(*decode)
-    yield "pfcomm decode", sent.received.numel() / seconds, error_rate(np.load(out)["bits"], sent)
+    yield (
+        f"decode {frames:,}",
+        frames * link.length / seconds,
+        error_rate(np.load(out)["bits"], sent),
+    )
     run = ["run", "flat-dqpsk", "--snr", 25, "--receivers", "smc", "--frames", frames]
-    seconds = command_seconds(*run, "--out", folder / "run")
-    table = np.genfromtxt(folder / "run/results.csv", delimiter=",", names=True)
-    yield "pfcomm run", sent.received.numel() / seconds, table["value"][0]
+    seconds = command_seconds(*run, "--out", folder / str(frames))
+    table = np.genfromtxt(folder / f"{frames}/results.csv", delimiter=",", names=True)
+    yield f"run {frames:,}", frames * link.length / seconds, table["value"][0]
 
 
-def profile(link, sent):
-    for compiled in (False, True):
-        pfcomm.receive(link, sent.received[:, :24], compiled=compiled)
-        with torch.profiler.profile() as profiler:
-            pfcomm.receive(link, sent.received, compiled=compiled)
-        events = sorted(profiler.key_averages(), key=lambda event: -event.self_cpu_time_total)
-        total = sum(event.self_cpu_time_total for event in events)
-        print("compiled" if compiled else "plain")
-        for event in events[:8]:
-            print(f"  {event.self_cpu_time_total / total:4.0%}  {event.key[:60]}")
+def profile(link, frames):
+    """The share of each phase in a sweep of one point, once everything is imported and built."""
+    experiment, seconds = {"model": link, "sweep": {"snr": [link.snr]}}, collections.Counter()
+
+    def timed(function, label):
+        def wrapper(*arguments, **options):
+            start = time.process_time()
+            result = function(*arguments, **options)
+            seconds[label] += time.process_time() - start
+            return result
+
+        return wrapper
+
+    pfcomm.run_experiment(experiment, receivers=["smc"], frames=4096)
+    for label, path in PHASES.items():
+        owner, name = path.split(":")
+        owner = pkgutil.resolve_name(f"pfcomm.{owner}")
+        setattr(owner, name, timed(getattr(owner, name), label))
+    timed(pfcomm.run_experiment, "all")(experiment, receivers=["smc"], frames=frames)
+    for label, spent in seconds.most_common():
+        print(
+            f"{spent / seconds['all']:4.0%}  {spent / frames / link.length * 1e9:5.0f} ns  {label}"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-python", default=".venv-peers/bin/python")
-    parser.add_argument("--command-frames", type=int, default=16384, help="0 skips the commands")
+    parser.add_argument("--command-frames", type=int, nargs="*", default=[16384, 131072])
     parser.add_argument("--profile", action="store_true", help="show where the time goes instead")
     options = parser.parse_args()
     if options.profile:
-        return profile(DQPSK, pfcomm.simulate(DQPSK, 1024))
+        return profile(DQPSK, 65536)
     with tempfile.TemporaryDirectory() as name:
         for link, frames in ((DQPSK, 4096), (QAM, 1024)):
             folder, sent = Path(name), pfcomm.simulate(link, frames)
@@ -189,8 +215,8 @@ def main():
             if link is DQPSK:
                 rows.append(("Pyro SMCFilter", *in_pyro(link, sent)))
                 rows.append(("hand-fused C", *hand_fused(link, sent, folder)))
-                if options.command_frames:
-                    rows += commands(link, options.command_frames, folder)
+                for count in options.command_frames:
+                    rows += commands(link, count, folder) if count else ()
             print(f"\n{link.modulation:<20}{'symbols/s':>12}{'ratio':>8}{'BER':>10}")
             for label, rate, errors in rows:
                 print(

@@ -113,5 +113,8 @@ class Context:
         if dataclasses.is_dataclass(value) and not isinstance(value, type):
             return self._copy_object(value, marked, seen)
         if isinstance(value, torch.distributions.Distribution):
-            return self._copy_object(value, False, seen)
+            law = self._copy_object(value, False, seen)
+            if isinstance(law, torch.distributions.Categorical):
+                law.probs = law.probs  # Or else each draw works them out again for every frame.
+            return law
         return value
