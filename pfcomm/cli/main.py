@@ -1,5 +1,6 @@
 """The group of commands, and how their errors and warnings reach the user."""
 
+import atexit
 import contextlib
 import gc
 import importlib
@@ -52,6 +53,7 @@ class _Commands(click.Group):
             sys.stdout.reconfigure(errors="backslashreplace")  # A code page lacks most letters.
         # Importing torch makes a million objects, and collecting among them takes a second.
         gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         said: set[str] = set()
 
         def show(message: Warning | str, *_: Any, **__: Any) -> None:

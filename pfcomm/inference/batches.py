@@ -15,7 +15,7 @@ from pfcomm.inference.leaping import Leaper
 from pfcomm.inference.native.toolchain import BuildError
 from pfcomm.inference.plan import Plan
 from pfcomm.inference.planning import Job, Probe
-from pfcomm.inference.posterior import Posterior, along_time, combine
+from pfcomm.inference.posterior import Posterior, along_frames, along_time, combine
 from pfcomm.inference.receiver import Receiver
 from pfcomm.inference.route import survey
 from pfcomm.inference.stepper import Stepper
@@ -97,14 +97,14 @@ class Batches:
             fused = not leaper and self._fuses(len(frames) * len(erased))
             batches = _padded(frames, self.largest) if fused else self._even(frames, bool(leaper))
             replay = fused or len(erased) * len(batches) >= _WORTH_RECORDING
-            parts = []
-            for batch in batches:
+
+            def filtered(batch: Tensor) -> Posterior:
                 values, told, expected = inputs(batch)
                 with self.context.entered():
                     stepper = self._stepper(len(batch), replay and not leaper, fused)
-                    state = Filter(stepper, told, expected)
-                    parts.append(_filter(state, values, leaper, skip, last))
-            return combine(parts, lambda fields: torch.cat(fields)[: len(frames)])
+                    return _filter(Filter(stepper, told, expected), values, leaper, skip, last)
+
+            return along_frames(map(filtered, batches), len(frames))
 
         everything = torch.arange(len(received), device=received.device)
         damaged = everything[received.isnan().flatten(1).any(1)]

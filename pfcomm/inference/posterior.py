@@ -1,8 +1,9 @@
 """What a receiver returns."""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -50,8 +51,25 @@ def combine(parts: Sequence[Posterior], join: Callable[[list[Tensor]], Tensor]) 
     return Posterior(**{name: joined([getattr(part, name) for part in parts]) for name in names})
 
 
+def along_frames(parts: Iterator[Posterior], frames: int) -> Posterior:
+    """The first `frames` frames of some batches. Each is copied as it comes, and then freed."""
+    first, start = next(parts), 0
+    whole = combine([first], lambda fields: fields[0].new_empty(frames, *fields[0].shape[1:]))
+
+    def placed(pair: list[Tensor]) -> Tensor:
+        return pair[0][start : start + len(pair[1])].copy_(pair[1][: frames - start])
+
+    for part in itertools.chain([first], parts):
+        combine([whole, part], placed)
+        start += len(part.log_evidence)
+    return whole
+
+
 def along_time(parts: Sequence[Posterior]) -> Posterior:
     """Consecutive stretches of the same frames as one."""
+
+    if len(parts) == 1:
+        return parts[0]
 
     def joined(values: list[Tensor]) -> Tensor:
         if values[0].ndim == 1:
