@@ -15,7 +15,7 @@ from pfcomm.experiments.metrics import score
 from pfcomm.experiments.preview import preview
 from pfcomm.experiments.spec import Stop
 from pfcomm.experiments.statistics import Tally
-from pfcomm.inference.compiling import repays
+from pfcomm.inference.compiling import repays, repeatably
 from pfcomm.language.link import Link
 from pfcomm.language.simulation import Transmission, simulate
 
@@ -179,7 +179,7 @@ _LOCK = threading.Lock()
 
 def measure(job: Job, chunk: Chunk) -> Measurement:
     """Run a chunk on one thread, since the order of a sum could change with their number."""
-    with _LOCK:
+    with _LOCK, repeatably():
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         try:

@@ -132,7 +132,7 @@ class Batches:
         try:
             return choosing.leaper(surveyed, load, precision, insist=bool(self.compiled))
         except BuildError as error:
-            compiling.notice(str(error))
+            compiling.give_up(error)
             self.compiled = False
             return None
 

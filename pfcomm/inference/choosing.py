@@ -43,6 +43,12 @@ class Load(NamedTuple):
         """Seconds for one step of all frames."""
         return 2e-10 * self.frames * self.frame_bytes + 2e-4 * math.ceil(self.frames / self.largest)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether to look for kernels unasked. A few short frames stay equal to a `Stream`'s."""
+        is_small = self.frames < 16 and self.steps < 8192
+        return not is_small and self.steps * self.plain_step >= _WORTH_SURVEYING
+
     def saving(self, kernel: Kernel) -> float:
         """Seconds that a kernel takes off a step, or 0 if it needs more memory than a batch."""
         lanes = native.lanes(kernel.precision)
@@ -65,7 +71,7 @@ def leaper(
 
     With `insist`, the time that it takes to get a kernel does not count against it.
     """
-    if sys.platform == "win32" or not (insist or load.steps * load.plain_step >= _WORTH_SURVEYING):
+    if sys.platform == "win32" or not (insist or load.is_long):
         return None
     toolchain.compiler()
     route = survey()

@@ -1,8 +1,10 @@
 """Fuse a recorded step with `torch.compile`, which keeps its kernels on disk between runs."""
 
+import contextlib
+import contextvars
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -24,6 +26,7 @@ _OPTIONS: dict[str, Any] = {
     "compile_threads": 1,  # Its pool of processes cannot start inside a worker.
 }
 _KERNELS: dict[Any, Callable[..., Any]] = {}
+_REPEATABLY = contextvars.ContextVar("repeatably", default=False)
 
 
 def repays(particle_steps: float) -> bool:
@@ -88,10 +91,26 @@ def fuse(tape: Tape, inputs: list[Tensor]) -> Program | None:
         reason = f"the model uses {error}, which has no fused form"
     except Exception as error:  # The compiler fails in many ways, and the plain step still works.
         reason = (str(error) or repr(error)).splitlines()[0]
-    notice(reason)
+    _notice(reason)
     return None
 
 
-def notice(reason: str) -> None:
-    """Tell the user why a job goes on plainly."""
+@contextlib.contextmanager
+def repeatably() -> Iterator[None]:
+    """Make a full disk an error. Going on plainly would give a result that no rerun repeats."""
+    token = _REPEATABLY.set(True)
+    try:
+        yield
+    finally:
+        _REPEATABLY.reset(token)
+
+
+def give_up(error: toolchain.BuildError) -> None:
+    """Let a job go on plainly after this failure, if it may."""
+    if isinstance(error, toolchain.DiskFull) and _REPEATABLY.get():
+        raise OSError(f"the disk is full: {error}") from None
+    _notice(str(error))
+
+
+def _notice(reason: str) -> None:
     warnings.warn(f"running without compiled steps, which is slower: {reason}", stacklevel=2)

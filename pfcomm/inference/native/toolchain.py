@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import errno
 import functools
 import hashlib
 import os
@@ -18,10 +19,15 @@ _FLAGS = (
     *("-ffp-contract=fast", "-fno-math-errno", "-fno-strict-aliasing", "-fno-exceptions"),
 )
 _TUNINGS: tuple[tuple[str, ...], ...] = (("-march=native",), ("-mcpu=native",), ())
+_NO_ROOM = {errno.ENOSPC, errno.EFBIG, errno.EDQUOT}
 
 
 class BuildError(Exception):
     """There is no compiler, or it failed."""
+
+
+class DiskFull(BuildError):
+    """There is no room for a kernel, which unlike other failures may soon change."""
 
 
 def compiler() -> tuple[str, ...]:
@@ -47,9 +53,10 @@ def load(source: str, precision_bits: int) -> ctypes.CDLL:
     return _load(compiler(), _TUNINGS, source, precision_bits)
 
 
-def _call(command: tuple[str, ...], source: str) -> str:
+def _call(command: tuple[str, ...], source: str, **variables: str) -> str:
+    environment = {**os.environ, **variables}
     try:
-        done = subprocess.run(command, input=source.encode(), capture_output=True)
+        done = subprocess.run(command, input=source.encode(), capture_output=True, env=environment)
     except OSError as error:
         raise BuildError(f"{command[0]} could not be run: {error.strerror}") from None
     if done.returncode:
@@ -89,13 +96,14 @@ def _load(
     name = _digest(repr((command, macros, source)).encode())
     try:
         return _kept(_folder(), name, command, source)
-    except (OSError, RuntimeError, BuildError):  # The folder may be read-only, or its disk full.
-        pass
+    except (OSError, RuntimeError, BuildError) as error:  # The folder may be read-only or full.
+        codes = {getattr(error, "errno", None)}
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             return _kept(Path(folder), name, command, source)
     except OSError as error:
-        raise BuildError(f"a kernel could not be stored or loaded: {error}") from None
+        kind = DiskFull if {*codes, error.errno} & _NO_ROOM else BuildError
+        raise kind(f"a kernel could not be stored or loaded: {error}") from None
 
 
 def _digest(content: bytes) -> str:
@@ -111,6 +119,10 @@ def _kept(folder: Path, name: str, command: tuple[str, ...], source: str) -> cty
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder) as private:
         built = Path(private, "kernel.so")
-        _call((*command, "-pipe", "-shared", "-", "-o", str(built)), source)
+        try:
+            _call((*command, "-pipe", "-shared", "-", "-o", str(built)), source, TMPDIR=private)
+        except BuildError:
+            built.write_bytes(bytes(2**21))  # Shows whether the disk was the cause.
+            raise
         path = built.replace(folder / f"{name}-{_digest(built.read_bytes())}.so")
     return ctypes.CDLL(str(path))

@@ -142,6 +142,7 @@ def test_only_a_long_job_is_compiled_unasked(native_steps):
     link = Flat()
     received = pfcomm.simulate(link, 2048).received
     pfcomm.receive(link, received[:64])
+    pfcomm.receive(link, received[:20].view(1, -1))
     assert not native_steps
     pfcomm.receive(link, received)
     assert native_steps

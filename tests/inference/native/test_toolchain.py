@@ -82,3 +82,20 @@ def test_without_a_working_compiler_there_is_a_notice(compiler, reason, monkeypa
         posterior = pfcomm.receive(link, received, compiled=True)
     assert len(notices) == 1
     assert torch.equal(posterior.llr, pfcomm.receive(link, received).llr)
+
+
+FULL_DISK = """
+import resource, pfcomm
+link = pfcomm.Flat(length=20)
+received = pfcomm.simulate(link, 4).received
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+print(len(pfcomm.receive(link, received, compiled=True).bits))
+pfcomm.run_experiment("flat-dqpsk", settings={"snr": [20]}, receivers=["smc"], frames=1024)
+"""
+
+
+def test_a_full_disk_slows_a_receiver_and_stops_a_sweep(cache):
+    """A sweep would store counts that differ from those of an undisturbed one."""
+    done = subprocess.run([sys.executable, "-B", "-c", FULL_DISK], capture_output=True, text=True)
+    assert done.stdout == "4\n" and "running without compiled steps" in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("OSError: the disk is full")
