@@ -58,7 +58,7 @@ def tenfold(small: Cost, large: Cost) -> None:
 
 
 def frames() -> None:
-    run(12_288)  # Fills the compiler's cache.
+    run(2048)  # Builds the kernels.
     small, large = run(10_240), run(102_400)
     tenfold(small, large)
     rate = 92_160 * 200 / (large.processor - small.processor)
@@ -66,11 +66,11 @@ def frames() -> None:
 
 
 def length() -> None:
-    tenfold(run(512, 200), run(512, 2000))
+    tenfold(run(8192, 200), run(8192, 2000))
 
 
 def workers() -> None:
-    one, two = (run(8192, workers=count, snr="10,15,20,25") for count in (1, 2))
+    one, two = (run(65_536, workers=count, snr="10,15,20,25") for count in (1, 2))
     print(f"  two workers: {one.wall / two.wall:.2f}× one")
 
 
