@@ -39,6 +39,9 @@ def test_an_installed_copy_runs_a_preset_and_decodes(source, tmp_path):
     where = run(sys.executable, "-c", "import pfcomm; print(pfcomm.__file__)", **installed)
     assert Path(where.strip()).is_relative_to(site)
 
+    sources = "pfcomm/inference/native/vectors.h", "pfcomm/inference/native/driver.cpp"
+    assert all((site / source).exists() for source in sources)
+
     command = site / "bin/pfcomm"
     run(command, "run", "flat-dqpsk", "--snr", "15", "--frames", "8", "--out", "out", **installed)
     assert "differential" in (tmp_path / "out/results.csv").read_text()

@@ -17,7 +17,6 @@ from pfcomm.inference.leaping import Leaper
 from pfcomm.inference.native import kernel as native
 from pfcomm.inference.native import toolchain
 from pfcomm.inference.native.kernel import Kernel
-from pfcomm.inference.replay.planes import Unsupported
 from pfcomm.inference.route import Route
 
 _WORTH_SURVEYING = 0.6
@@ -84,7 +83,7 @@ def leaper(
             break
         try:
             kernel = leaping.kernel_of(move, precision, load.particles)
-        except Unsupported:
+        except Exception:  # Mostly `Unsupported`, but a model that runs plainly must never fail.
             continue
         if count * load.saving(kernel) > (0 if insist else _building(kernel) / _REUSE):
             kernels[move], left = kernel, left - count

@@ -117,3 +117,13 @@ def test_format_1_opens_and_extends(tmp_path, measured):
     manifest = json.loads((folder / "run.json").read_text())
     assert manifest["experiment"]["stop"] == {"max_frames": 500}
     assert {"pfcomm", "torch", "pyro-ppl"} <= manifest["versions"].keys()
+
+
+def test_format_1_keeps_its_compiled_chunks(tmp_path, measured):
+    folder = shutil.copytree(FIXTURES / "format-1-compiled", tmp_path / "run")
+    stored = [(row["metric"], row["events"]) for row in read_csv(folder)]
+    job = {"settings": {"snr": [20]}, "receivers": ["smc"], "frames": 10240}
+    with pytest.warns(match="made by other code"):
+        run_experiment("flat-dqpsk", out=folder, **job)
+    assert not measured
+    assert stored == [(row["metric"], row["events"]) for row in read_csv(folder)]

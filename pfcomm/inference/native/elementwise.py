@@ -196,7 +196,7 @@ FORMS: dict[str, Callable[..., Any]] = {
     "log": log,
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
-    "sigmoid": lambda x: 1 / (1 + _exp(-x)),
+    "sigmoid": lambda x: 1 / (1 + _exp(-cast(x, REAL))),
     "logaddexp": _log_add_exp,
     "softplus": lambda x, beta=1: _log_add_exp(x * beta, 0.0) / beta,
     "binary_cross_entropy_with_logits": _cross_entropy,

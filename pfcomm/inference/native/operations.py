@@ -131,6 +131,8 @@ def _reduce(build: Builder, out: View, source: View, name: str) -> View:
     start = {"sum": 0, "prod": 1, "amax": -endless, "amin": endless}[name]
     if out.dtype == torch.bool:
         start = start > 0
+        if source.dtype != torch.bool:
+            source = build.copy(View.dense(source.shape, torch.bool), source)
     return build.reduce(out, source.shape, source.__getitem__, _COMBINE[name], start, source)
 
 
@@ -155,6 +157,8 @@ def _mean(build: Builder, out: View, source: View, dim: Any = None, *_: Any, **_
 
 def _exponentials(build: Builder, source: View, axes: list[int]) -> tuple[View, View]:
     """A finite peak along the axes, and the sum of exp(source − peak)."""
+    if not source.dtype.is_floating_point:
+        raise Unsupported(f"a sum of exponentials of {source.dtype}")
     peak = _reduce(build, _collapsed(source, axes), source, "amax")
     peak = build.map(_collapsed(source, axes), elementwise.nan_to_num, peak, 0.0, 0.0, 0.0)
 

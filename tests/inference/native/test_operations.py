@@ -124,6 +124,7 @@ def test_integers_and_truth_values():
     def function(a, b, x):
         bits = [a & b, a | b, a ^ b, ~a, a << b.abs(), a >> b.abs(), ~(a > 0), (a > 0) & (b > 0)]
         truths = [(a > 0) + (b > 0), (a > 0) * x, a.bool(), x.bool(), (a > 0).sum(), (a > 0).any()]
+        truths += [a.all(), a.clamp(max=0).any(), x.round().all()]
         casts = [a / b, a * 0.5, a + x, x.long(), a.float(), a < x, a.exp()]
         wholes = [a + b, a * b, a // b, a % b, -a, a.abs(), a.sign(), a**2, a.clamp(-3, 3)]
         return [*bits, *truths, *casts, *wholes]
@@ -287,6 +288,8 @@ def test_what_would_go_wrong_in_any_frame_is_a_fault(function, last):
         lambda x: (x + 1j).log(),
         lambda x: (x + 1j) ** 0.5,
         lambda x: x.pow(1j),
+        lambda x: (x + 1j).sigmoid(),
+        lambda x: x.long().logsumexp(0),
         lambda x: x.to(torch.int8),
         lambda x: x.double(),
         lambda x: x.argmax(),
