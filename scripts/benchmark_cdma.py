@@ -4,8 +4,10 @@ python scripts/benchmark_cdma.py [--users 2 4 8] [--frames 16] [--particles 20]
 """
 
 import argparse
+import functools
 import math
 import time
+import timeit
 
 import pfcomm
 from pfcomm.baselines.flat import decorrelator
@@ -25,11 +27,10 @@ def main() -> None:
     for users in flags.users:
         link = Cdma(users=users, chips=16, modulation="qpsk", doppler=0.02, pilots=10, length=34)
         sent = pfcomm.simulate(link, flags.frames)
-        if not timings:
-            pfcomm.receive(link, sent.received[:1], receiver)  # Imports stay out of the timing.
-        start = time.process_time()
-        posterior = pfcomm.receive(link, sent.received, receiver)
-        seconds = time.process_time() - start
+        # Plain steps, since only some sizes would get a kernel.
+        run = functools.partial(pfcomm.receive, link, sent.received, receiver, compiled=False)
+        posterior = run()
+        seconds = min(timeit.repeat(run, timer=time.process_time, number=1, repeat=3))
         exponent = ""
         if timings and timings[-1][0] != users:
             exponent = f"{math.log(seconds / timings[-1][1], users / timings[-1][0]):.1f}"

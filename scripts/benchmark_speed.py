@@ -43,7 +43,8 @@ PHASES = {
 
 
 def error_rate(bits, sent):
-    return float((torch.as_tensor(bits) != sent.bits[: len(bits)]).double().mean())
+    wrong = torch.as_tensor(bits) != sent.bits[: len(bits)]
+    return int(wrong.count_nonzero()) / wrong.numel()
 
 
 def in_particles(link, sent, python, folder, frames=128):
@@ -156,10 +157,21 @@ def command_seconds(*arguments):
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
+def saved(link, frames, path, piece=4096):
+    """Simulate into a file, and keep only the bits, so that the peak memory is the command's."""
+    shape, bits = (frames, link.length), []
+    samples = np.lib.format.open_memmap(path, "w+", np.complex64, shape)
+    for first in range(0, frames, piece):
+        sent = pfcomm.simulate(link, min(piece, frames - first), seed=first)
+        samples[first : first + piece] = sent.received.numpy()
+        bits.append(sent.bits)
+    samples.flush()
+    return types.SimpleNamespace(bits=torch.cat(bits))
+
+
 def commands(link, frames, folder):
     """The whole of each command, start-up included. Its kernel is on disk by now."""
-    sent, out = pfcomm.simulate(link, frames), folder / "result.npz"
-    np.save(folder / "samples.npy", sent.received.numpy())
+    sent, out = saved(link, frames, folder / "samples.npy"), folder / "result.npz"
     decode = ["decode", folder / "samples.npy", "--model", "flat", "--snr", 25, "--out", out]
     seconds = command_seconds(*decode)
     yield (
@@ -201,7 +213,7 @@ def profile(link, frames):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-python", default=".venv-peers/bin/python")
-    parser.add_argument("--command-frames", type=int, nargs="*", default=[16384, 131072])
+    parser.add_argument("--command-frames", type=int, nargs="*", default=[16384, 65536])
     parser.add_argument("--profile", action="store_true", help="show where the time goes instead")
     options = parser.parse_args()
     if options.profile:

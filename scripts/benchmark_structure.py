@@ -1,6 +1,8 @@
 """Time what the engine saves by finding orthogonality. Figures are ratios within one run."""
 
+import functools
 import time
+import timeit
 from typing import Any
 
 import torch
@@ -16,18 +18,17 @@ def step_time(link: pfcomm.Link, receiver: pfcomm.Receiver, frames: int, steps: 
     received = pfcomm.simulate(link.replace(length=link.length + steps), frames).received
 
     def timed(samples: Any) -> float:
-        start = time.process_time()
-        pfcomm.receive(link, samples, receiver)
-        return time.process_time() - start
+        # Plain steps, since only the long run might get a kernel.
+        run = functools.partial(pfcomm.receive, link, samples, receiver, compiled=False)
+        return min(timeit.repeat(run, timer=time.process_time, number=1, repeat=3))
 
-    timed(received[:1, :1])
     return (timed(received) - timed(received[:, : link.length])) / steps
 
 
 def space_time() -> None:
     link = Ostbc(code="three-quarters-4", antennas=4, subcarriers=64, taps=8, snr=0, length=2)
     times = {}
-    for savings, steps in ((True, 40), (False, 3)):
+    for savings, steps in ((True, 40), (False, 10)):
         guide = DecisionDirected(link, iterations=0, tolerance=0)
         receiver = pfcomm.Receiver(particles=1, lag=0, guide=guide, savings=savings)
         times[savings] = step_time(link, receiver, frames=2, steps=steps)
