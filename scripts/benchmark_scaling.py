@@ -4,7 +4,6 @@ The job is DQPSK at 25 dB with `smc`, 50 particles and lag 2. The comparison of 
 idle cores. Name parts to run only those: start, frames, length, workers.
 """
 
-import functools
 import os
 import subprocess
 import sys
@@ -35,7 +34,6 @@ def cost(*arguments: str) -> Cost:
     )
 
 
-@functools.cache
 def run(frames: int, length: int = 200, workers: int = 1, snr: str = "25") -> Cost:
     job = f"flat-dqpsk --receivers smc --snr {snr} --frames {frames} --set length={length}"
     with tempfile.TemporaryDirectory() as folder:
@@ -69,9 +67,15 @@ def length() -> None:
     tenfold(run(8192, 200), run(8192, 2000))
 
 
-def workers() -> None:
-    one, two = (run(65_536, workers=count, snr="10,15,20,25") for count in (1, 2))
-    print(f"  two workers: {one.wall / two.wall:.2f}× one")
+def workers(rounds: int = 5) -> None:
+    # They take turns, since a shared machine's speed drifts by more than the effect sought.
+    pairs = [
+        [run(65_536, workers=count, snr="10,15,20,25").wall for count in (1, 2)]
+        for _ in range(rounds)
+    ]
+    one, two = map(sum, zip(*pairs, strict=True))
+    each = ", ".join(f"{alone / together:.2f}" for alone, together in pairs)
+    print(f"  two workers: {one / two:.2f}× one; by round {each}")
 
 
 if __name__ == "__main__":
